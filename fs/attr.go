@@ -1,0 +1,129 @@
+package fs
+
+import (
+	"errors"
+	"time"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"cdmifs/store"
+)
+
+const (
+	blockSize = 4096
+	// ioSize is the size of read and write that programs are told to use.
+	ioSize = 128 << 10
+)
+
+func sectors(used int64) uint64 {
+	return (uint64(used) + blockSize - 1) / blockSize * (blockSize / 512)
+}
+
+func fillAttr(out *fuse.Attr, a *store.Attr) {
+	*out = fuse.Attr{
+		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
+		Mode: uint32(a.Mode), Nlink: a.Links, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: a.Rdev,
+		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
+		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
+		Ctime: uint64(a.Ctime.Sec), Ctimensec: a.Ctime.Nsec,
+	}
+}
+
+func fillEntry(out *fuse.EntryOut, a *store.Attr) {
+	out.NodeId, out.EntryValid, out.AttrValid = uint64(a.Ino), cacheSeconds, cacheSeconds
+	fillAttr(&out.Attr, a)
+}
+
+func (f *front) Lookup(_ cancel, header *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
+	attr, err := f.volume.Lookup(inoOf(header), name)
+	if errors.Is(err, store.ErrNotFound) {
+		err = nil // node 0 is an absence that the kernel caches
+	}
+	fillEntry(out, &attr)
+	return f.status(err)
+}
+
+func (f *front) Forget(node, _ uint64) { f.volume.Forget(store.Ino(node)) }
+
+func (f *front) GetAttr(_ cancel, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
+	attr, err := f.volume.Attr(inoOf(&in.InHeader))
+	fillAttr(&out.Attr, &attr)
+	out.AttrValid = cacheSeconds
+	return f.status(err)
+}
+
+func (f *front) Statx(_ cancel, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
+	a, err := f.volume.Attr(inoOf(&in.InHeader))
+	when := func(t store.Time) fuse.SxTime { return fuse.SxTime{Sec: uint64(t.Sec), Nsec: t.Nsec} }
+	out.AttrValid = cacheSeconds
+	out.Statx = fuse.Statx{
+		Mask: unix.STATX_BASIC_STATS | unix.STATX_BTIME,
+		Ino:  uint64(a.Ino), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
+		Mode: uint16(a.Mode), Nlink: a.Links, Uid: a.UID, Gid: a.GID,
+		RdevMajor: unix.Major(uint64(a.Rdev)), RdevMinor: unix.Minor(uint64(a.Rdev)),
+		Atime: when(a.Atime), Btime: when(a.Btime), Ctime: when(a.Ctime), Mtime: when(a.Mtime),
+	}
+	return f.status(err)
+}
+
+var setAttrFields = [...]struct {
+	valid uint32
+	field store.Field
+}{
+	{fuse.FATTR_MODE, store.SetMode}, {fuse.FATTR_UID, store.SetUID}, {fuse.FATTR_GID, store.SetGID},
+	{fuse.FATTR_SIZE, store.SetSize}, {fuse.FATTR_ATIME, store.SetAtime}, {fuse.FATTR_MTIME, store.SetMtime},
+	{fuse.FATTR_KILL_SUIDGID, store.DropSetID},
+}
+
+func changeOf(in *fuse.SetAttrIn) store.Change {
+	change := store.Change{
+		Mode: store.Mode(in.Mode), Owner: store.Owner{UID: in.Uid, GID: in.Gid}, Size: int64(in.Size),
+		Atime: store.Time{Sec: int64(in.Atime), Nsec: in.Atimensec},
+		Mtime: store.Time{Sec: int64(in.Mtime), Nsec: in.Mtimensec},
+	}
+	for _, known := range setAttrFields {
+		if in.Valid&known.valid != 0 {
+			change.Fields |= known.field
+		}
+	}
+	now := store.TimeOf(time.Now())
+	if in.Valid&fuse.FATTR_ATIME_NOW != 0 {
+		change.Atime = now
+	}
+	if in.Valid&fuse.FATTR_MTIME_NOW != 0 {
+		change.Mtime = now
+	}
+	return change
+}
+
+func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.Status {
+	ino, change := inoOf(&in.InHeader), changeOf(in)
+	// chown(-1, -1) arrives as an empty change, from anyone. It clears setuid,
+	// which only the owner may bring about. For a write, the write itself does that.
+	if change.Fields == 0 {
+		if attr, err := f.volume.Attr(ino); err == nil && (in.Caller.Uid == 0 || in.Caller.Uid == attr.UID) {
+			change.Fields = store.DropSetID
+		}
+	}
+	attr, err := f.volume.SetAttr(ino, change)
+	fillAttr(&out.Attr, &attr)
+	out.AttrValid = cacheSeconds
+	return f.status(err)
+}
+
+func (f *front) Readlink(_ cancel, header *fuse.InHeader) ([]byte, fuse.Status) {
+	target, err := f.volume.Target(inoOf(header))
+	return []byte(target), f.status(err)
+}
+
+func (f *front) StatFs(_ cancel, _ *fuse.InHeader, out *fuse.StatfsOut) fuse.Status {
+	room, err := f.volume.Room()
+	free := uint64(room.Free / blockSize)
+	*out = fuse.StatfsOut{
+		Bsize: blockSize, Frsize: blockSize, NameLen: store.MaxName,
+		Blocks: free + uint64(room.Used+blockSize-1)/blockSize, Bfree: free, Bavail: free,
+		Files: uint64(room.Inodes + room.FreeInodes), Ffree: uint64(room.FreeInodes),
+	}
+	return f.status(err)
+}

@@ -1,0 +1,95 @@
+// Package fs serves a volume through FUSE: kernel requests in, store calls out.
+// The kernel checks permissions and handles locks; every rule of the tree is the
+// store's. Node IDs are inode numbers, so the front keeps no tree of its own.
+package fs
+
+import (
+	"errors"
+	"log/slog"
+	"syscall"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+
+	"cdmifs/store"
+)
+
+// cacheSeconds is how long the kernel may trust what it is told. Changes that
+// do not pass through it are announced, so this can be long.
+const cacheSeconds = 24 * 60 * 60
+
+type cancel = <-chan struct{}
+
+// front answers the kernel's requests. It ignores interrupts, since no request
+// waits long and a change cannot be taken back.
+type front struct {
+	fuse.RawFileSystem // ENOSYS, for what the kernel then does by itself
+
+	volume  *store.Volume
+	device  *device
+	log     *slog.Logger
+	control string
+	// syncDirs commits each change to a directory before it is answered.
+	syncDirs bool
+
+	files  handles[*openFile]
+	dirs   handles[*openDir]
+	direct directFiles
+}
+
+func (*front) String() string { return fsType }
+
+var errnos = [...]struct {
+	cause error
+	errno syscall.Errno
+}{
+	{store.ErrCorrupt, syscall.EIO}, // first: damage must never pass for anything else
+	{store.ErrNoAttr, syscall.ENODATA},
+	{store.ErrNotFound, syscall.ENOENT},
+	{store.ErrStale, syscall.ESTALE},
+	{store.ErrExists, syscall.EEXIST},
+	{store.ErrNotDir, syscall.ENOTDIR},
+	{store.ErrIsDir, syscall.EISDIR},
+	{store.ErrNotEmpty, syscall.ENOTEMPTY},
+	{store.ErrNameTooLong, syscall.ENAMETOOLONG},
+	{store.ErrInvalid, syscall.EINVAL},
+	{store.ErrNotPermitted, syscall.EPERM},
+	{store.ErrUnsupported, syscall.EOPNOTSUPP},
+	{store.ErrTooManyLinks, syscall.EMLINK},
+	{store.ErrFileTooLarge, syscall.EFBIG},
+	{store.ErrAttrTooLarge, syscall.E2BIG},
+	{store.ErrAttrListFull, syscall.ENOSPC},
+	{store.ErrPastEnd, syscall.ENXIO},
+	{store.ErrReadOnly, syscall.EROFS},
+	{store.ErrNoSpace, syscall.ENOSPC},
+}
+
+// status picks the errno for an error of the store.
+func (f *front) status(err error) fuse.Status {
+	if err == nil {
+		return fuse.OK
+	}
+	for _, known := range errnos {
+		if errors.Is(err, known.cause) {
+			if known.errno == syscall.EIO {
+				break
+			}
+			return fuse.Status(known.errno)
+		}
+	}
+	f.log.Error("a request failed with EIO", "cause", err)
+	return fuse.EIO
+}
+
+// dirChanged is status for a change to a directory.
+func (f *front) dirChanged(err error) fuse.Status {
+	if err == nil && f.syncDirs {
+		err = f.volume.Sync()
+	}
+	return f.status(err)
+}
+
+func inoOf(header *fuse.InHeader) store.Ino { return store.Ino(header.NodeId) }
+
+func callerOf(header *fuse.InHeader) store.Owner {
+	return store.Owner{UID: header.Uid, GID: header.Gid}
+}

@@ -1,0 +1,98 @@
+package fs
+
+import (
+	"math"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+
+	"cdmifs/store"
+)
+
+func (f *front) Read(_ cancel, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
+	n, err := f.files.get(in.Fh).ReadAt(buf, int64(in.Offset))
+	if err != nil {
+		return nil, f.status(err)
+	}
+	return fuse.ReadResultData(buf[:n]), fuse.OK
+}
+
+func (f *front) Write(_ cancel, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
+	var flags store.WriteFlags
+	switch {
+	case in.WriteFlags&fuse.WRITE_CACHE != 0:
+		flags = store.WriteBack
+	case in.WriteFlags&fuse.WRITE_KILL_SUIDGID != 0:
+		flags = store.WriteUnprivileged
+	}
+	file := f.files.get(in.Fh)
+	modeChanged, err := file.WriteAt(data, int64(in.Offset), flags)
+	if modeChanged {
+		f.modeChanged(file.ino)
+	}
+	// The kernel follows a synchronous write with fsync only if it went through its cache.
+	if err == nil && file.directWriter && in.Flags&unix.O_DSYNC != 0 {
+		err = file.Sync()
+	}
+	return uint32(len(data)), f.status(err)
+}
+
+// modeChanged tells the kernel, which after a write asks only for size and times.
+func (f *front) modeChanged(ino store.Ino) {
+	if err := f.device.invalidateInode(ino, attributesOnly); err != nil {
+		f.log.Warn("the kernel may show a cleared setuid bit as set", "inode", ino, "cause", err)
+	}
+}
+
+// changeContent runs a change for which the kernel does not say whether the
+// caller may keep setuid. Root is taken to be the only one who may.
+func (f *front) changeContent(header *fuse.InHeader, file *openFile, change func(store.WriteFlags) error) fuse.Status {
+	if header.Uid == 0 {
+		return f.status(change(0))
+	}
+	before, _ := f.volume.Attr(file.ino) // it is open, so it is in memory
+	err := change(store.WriteUnprivileged)
+	if before.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 {
+		f.modeChanged(file.ino)
+	}
+	return f.status(err)
+}
+
+func (f *front) Fallocate(_ cancel, in *fuse.FallocateIn) fuse.Status {
+	const zeroing = unix.FALLOC_FL_PUNCH_HOLE | unix.FALLOC_FL_ZERO_RANGE
+	if in.Mode&^(zeroing|unix.FALLOC_FL_KEEP_SIZE) != 0 {
+		return fuse.ENOTSUP
+	}
+	var how store.Space
+	if in.Mode&zeroing != 0 {
+		how |= store.SpaceZero
+	}
+	if in.Mode&unix.FALLOC_FL_KEEP_SIZE != 0 {
+		how |= store.SpaceKeepSize
+	}
+	file := f.files.get(in.Fh)
+	return f.changeContent(&in.InHeader, file, func(flags store.WriteFlags) error {
+		return file.Allocate(int64(in.Offset), int64(in.Length), how, flags)
+	})
+}
+
+func (f *front) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, fuse.Status) {
+	const longest = math.MaxUint32 &^ (blockSize - 1) // that the reply can count
+	var copied int64
+	from, to := f.files.get(in.FhIn), f.files.get(in.FhOut)
+	status := f.changeContent(&in.InHeader, to, func(flags store.WriteFlags) (err error) {
+		copied, err = to.CopyFrom(from.File, int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, longest)), flags)
+		return err
+	})
+	return uint32(copied), status
+}
+
+func (f *front) Lseek(_ cancel, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	seek := (*store.File).SeekData
+	if in.Whence == unix.SEEK_HOLE { // the kernel asks about no other kind
+		seek = (*store.File).SeekHole
+	}
+	off, err := seek(f.files.get(in.Fh).File, int64(in.Offset))
+	out.Offset = uint64(off)
+	return f.status(err)
+}

@@ -1,0 +1,241 @@
+package fs
+
+import (
+	"errors"
+	"fmt"
+	"runtime"
+	"sync"
+	"sync/atomic"
+	"time"
+	"unsafe"
+
+	"github.com/hanwen/go-fuse/v2/fuse"
+	"golang.org/x/sys/unix"
+)
+
+const (
+	mostTransfer = 1 << 20
+	bufferSize   = mostTransfer + 8<<10
+
+	// A program that makes one small request soon makes the next. Polling for so
+	// long is cheaper than being put to sleep and woken for each.
+	pollFor = 50 * time.Microsecond
+	// After a transfer this large the core is better spent on its data.
+	largeTransfer = 64 << 10
+	// A request that keeps the device unattended for so long gets company.
+	watchEvery = 2 * time.Millisecond
+)
+
+type opcode uint32
+
+// The requests that the loop itself knows.
+const (
+	opFsync         opcode = 20
+	opInit          opcode = 26
+	opFsyncDir      opcode = 30
+	opInterrupt     opcode = 36
+	opCopyFileRange opcode = 47
+)
+
+// loop reads requests and answers them. One worker listens, and answers what it
+// hears itself, so the usual request wakes no other thread. A watchdog brings in
+// more workers when a request is slow or there are too many.
+type loop struct {
+	device   *device
+	protocol *fuse.ProtocolServer
+	most     int32
+	ready    chan struct{} // closed once INIT is answered
+
+	listeners atomic.Int32
+	workers   atomic.Int32
+	working   atomic.Int32 // workers that are not parked
+	heard     atomic.Uint64
+	spare     chan struct{} // parked workers receive from it
+	watching  atomic.Bool
+	alert     chan struct{}
+
+	stopping atomic.Bool
+	stopOnce sync.Once
+	stopped  chan struct{}
+	stopFd   int // an eventfd, to end a listener's sleep
+	failure  error
+	running  sync.WaitGroup
+}
+
+func startLoop(d *device, protocol *fuse.ProtocolServer, mostWorkers int32) (*loop, error) {
+	stopFd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
+	if err == nil {
+		err = unix.SetNonblock(d.fd, true)
+	}
+	if err != nil {
+		return nil, err
+	}
+	l := &loop{
+		device: d, protocol: protocol, most: mostWorkers, stopFd: stopFd,
+		ready: make(chan struct{}), spare: make(chan struct{}), alert: make(chan struct{}, 1), stopped: make(chan struct{}),
+	}
+	l.running.Go(l.watch)
+	l.addListener()
+	return l, nil
+}
+
+func (l *loop) stop(cause error) {
+	l.stopOnce.Do(func() {
+		l.failure = cause
+		l.stopping.Store(true)
+		close(l.stopped)
+		_, _ = unix.Write(l.stopFd, []byte{1, 0, 0, 0, 0, 0, 0, 1}) // cannot fail below its limit
+	})
+}
+
+// wait returns once the loop has stopped and no request is being answered.
+func (l *loop) wait() error {
+	l.running.Wait()
+	return errors.Join(l.failure, unix.Close(l.stopFd), l.device.close())
+}
+
+// addListener sees to it that some worker listens, if one is to be had.
+func (l *loop) addListener() {
+	if !l.listeners.CompareAndSwap(0, 1) {
+		return
+	}
+	l.working.Add(1)
+	select {
+	case l.spare <- struct{}{}:
+		return
+	default:
+	}
+	if l.workers.Add(1) <= l.most {
+		l.running.Go(l.work)
+		return
+	}
+	l.workers.Add(-1)
+	l.working.Add(-1)
+	l.listeners.Add(-1) // the watchdog tries again
+}
+
+func (l *loop) watch() {
+	tick := time.NewTimer(watchEvery)
+	for heard, unattended := uint64(0), false; ; {
+		select {
+		case <-l.stopped:
+			return
+		case <-tick.C:
+		}
+		wasHeard, wasUnattended := heard, unattended
+		heard, unattended = l.heard.Load(), l.listeners.Load() == 0
+		switch {
+		case unattended && (heard == wasHeard || (wasUnattended && int(l.working.Load()) < runtime.NumCPU())):
+			l.addListener()
+		case heard == wasHeard:
+			// An idle mount costs nothing. A request that slips in now raises the alert.
+			if l.watching.Store(false); l.heard.Load() == heard {
+				select {
+				case <-l.stopped:
+				case <-l.alert:
+				}
+			}
+		}
+		tick.Reset(watchEvery)
+	}
+}
+
+// worker holds the buffers for one request at a time.
+type worker struct {
+	*loop
+	in, out []byte
+	eager   bool // the last request was small
+}
+
+func (l *loop) work() {
+	w := worker{loop: l, in: make([]byte, bufferSize), out: make([]byte, bufferSize)}
+	for {
+		request := w.listen()
+		l.listeners.Add(-1)
+		for request != nil {
+			w.answer(request)
+			if l.listeners.CompareAndSwap(0, 1) {
+				break
+			}
+			request = w.read()
+		}
+		if request != nil {
+			continue
+		}
+		l.working.Add(-1)
+		select {
+		case <-l.spare:
+		case <-l.stopped:
+			return
+		}
+	}
+}
+
+// listen waits for a request, and returns nil once the loop stops.
+func (w *worker) listen() []byte {
+	var pollUntil time.Time
+	for !w.stopping.Load() {
+		if request := w.read(); request != nil {
+			return request
+		}
+		if now := time.Now(); w.eager && pollUntil.IsZero() {
+			pollUntil = now.Add(pollFor)
+		} else if now.After(pollUntil) {
+			fds := [...]unix.PollFd{{Fd: int32(w.device.fd), Events: unix.POLLIN}, {Fd: int32(w.stopFd), Events: unix.POLLIN}}
+			_, _ = unix.Poll(fds[:], -1) // the next read tells what happened
+		}
+	}
+	return nil
+}
+
+// read returns the next request, or nil if there is none now.
+func (w *worker) read() []byte {
+	if w.stopping.Load() {
+		return nil
+	}
+	n, err := unix.Read(w.device.fd, w.in)
+	switch err { //nolint:errorlint // a bare errno, on the hottest path
+	case nil:
+		return w.in[:n]
+	case unix.EAGAIN, unix.EINTR, unix.ENOENT:
+	case unix.ENODEV: // unmounted
+		w.stop(nil)
+	default:
+		w.stop(fmt.Errorf("read from the kernel: %w", err))
+	}
+	return nil
+}
+
+func (w *worker) answer(request []byte) {
+	if w.heard.Add(1); !w.watching.Load() && !w.watching.Swap(true) {
+		select {
+		case w.alert <- struct{}{}:
+		default:
+		}
+	}
+	header := (*fuse.InHeader)(unsafe.Pointer(&request[0]))
+	op := opcode(header.Opcode)
+	switch op {
+	case opFsync, opFsyncDir, opCopyFileRange:
+		w.addListener()
+	case opInterrupt: // the kernel then sends no more
+		w.refuse(header, fuse.ENOSYS)
+		return
+	case opInit:
+		offered := (*fuse.InitIn)(unsafe.Pointer(header))
+		w.device.mapsDirectFiles.Store(offered.Flags&fuse.CAP_INIT_EXT != 0 && offered.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0)
+		defer close(w.ready)
+	}
+	n, status := w.protocol.HandleRequest([][]byte{request}, [][]byte{w.out})
+	if !status.Ok() {
+		w.refuse(header, status)
+	} else if n > 0 {
+		// It fails if the caller is gone, or else the kernel gives the caller EIO.
+		_, _ = unix.Write(w.device.fd, w.out[:n])
+	}
+	w.eager = len(request)+n < largeTransfer && runtime.NumCPU() > 1
+}
+
+func (w *worker) refuse(header *fuse.InHeader, status fuse.Status) {
+	_ = w.device.send(w.out[:outHeaderSize], -int32(status), header.Unique) // as for any reply
+}

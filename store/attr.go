@@ -1,0 +1,91 @@
+package store
+
+import (
+	"math"
+	"time"
+)
+
+// Limits of the tree. They are those of Linux, except for MaxIno.
+const (
+	MaxName       = 255
+	MaxTarget     = 4095
+	MaxFileSize   = math.MaxInt64
+	MaxLinks      = math.MaxInt32
+	MaxXattrValue = 64 << 10
+	MaxXattrList  = 64 << 10
+
+	// MaxIno leaves the 22 bits above it to tell the snapshots of a file apart.
+	MaxIno Ino = 1<<42 - 1
+)
+
+// Ino is an inode number. None is ever used twice.
+type Ino uint64
+
+// Root is the top directory.
+const Root Ino = 1
+
+// Mode is a file's type and permissions, as in st_mode.
+type Mode uint32
+
+// The types, and the bits beside them.
+const (
+	TypeFIFO    Mode = 0o010000
+	TypeChar    Mode = 0o020000
+	TypeDir     Mode = 0o040000
+	TypeBlock   Mode = 0o060000
+	TypeRegular Mode = 0o100000
+	TypeSymlink Mode = 0o120000
+	TypeSocket  Mode = 0o140000
+
+	typeMask Mode = 0o170000
+	permMask Mode = 0o7777
+	rwxMask  Mode = 0o777
+
+	setuid    Mode = 0o4000
+	setgid    Mode = 0o2000
+	groupExec Mode = 0o010
+)
+
+// Type returns the mode without its permissions.
+func (m Mode) Type() Mode { return m & typeMask }
+
+// IsDir reports whether the mode is a directory's.
+func (m Mode) IsDir() bool { return m.Type() == TypeDir }
+
+// withoutSetID is the mode after a change by someone who may not keep those bits.
+func (m Mode) withoutSetID() Mode {
+	if m&groupExec != 0 { // without it, setgid grants nothing
+		m &^= setgid
+	}
+	return m &^ setuid
+}
+
+// Time is any time that stat can hold.
+type Time struct {
+	Sec  int64
+	Nsec uint32
+}
+
+// TimeOf converts t.
+func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
+
+func now() Time { return TimeOf(time.Now()) }
+
+func (t Time) after(u Time) bool { return t.Sec > u.Sec || (t.Sec == u.Sec && t.Nsec > u.Nsec) }
+
+// Owner is the user and group of a file, or of a caller.
+type Owner struct{ UID, GID uint32 }
+
+// Attr is what stat shows.
+type Attr struct {
+	Ino  Ino
+	Mode Mode
+	Owner
+	Links uint32
+	Rdev  uint32 // in the kernel's 32-bit encoding
+	Size  int64
+	// Used is the bytes that are not holes, before deduplication and compression.
+	Used int64
+
+	Atime, Mtime, Ctime, Btime Time
+}

@@ -1,0 +1,160 @@
+package store
+
+import (
+	"context"
+	"errors"
+	"sync"
+	"sync/atomic"
+	"time"
+
+	"cdmifs/store/internal/chunks"
+	"cdmifs/store/internal/kv"
+)
+
+// commitDelay is how long a change waits for others to share its commit.
+const commitDelay = 2 * time.Second
+
+// committer is the state of commits, which run one at a time.
+type committer struct {
+	committing sync.Mutex
+	begun      atomic.Uint64
+	finished   uint64 // the number of the last commit that succeeded
+	totals     totals // of the nodes recorded so far
+	recorded   totals // as last put in the layer
+	unmeasured int64  // bytes committed since metaBytes was taken
+	metaBytes  atomic.Int64
+}
+
+// Sync makes every change so far durable, the buffered writes of open files too.
+func (v *Volume) Sync() error {
+	if v.opts.ReadOnly {
+		return nil
+	}
+	// What can be stored is committed even if something cannot.
+	return errors.Join(v.storeFiles(everyFile), v.commit())
+}
+
+// commit makes durable all that was done before the call, but for buffered
+// writes. Callers that wait for the same commit share the next one.
+func (v *Volume) commit() error {
+	wanted := v.begun.Load() + 1
+	v.committing.Lock()
+	defer v.committing.Unlock()
+	if err := v.writable(); err != nil || v.finished >= wanted {
+		return err
+	}
+	number := v.begun.Add(1)
+	if err := v.runCommit(); err != nil {
+		v.changes.signal() // to try again
+		return fullOr(err)
+	}
+	v.finished = number
+	return nil
+}
+
+// runCommit keeps the order that makes a crash harmless: take a picture of the
+// tree, make all chunks up to then durable, and only then write the picture.
+func (v *Volume) runCommit() error {
+	if err := v.freeze(); err != nil {
+		return err
+	}
+	batch, err := v.chunks.Prepare(nil)
+	if errors.Is(err, chunks.ErrSync) {
+		return v.fail(err)
+	} else if err != nil {
+		return err
+	}
+	if batch = v.tree.AppendFrozen(batch); len(batch) == 0 {
+		return nil
+	}
+	size := batchBytes(batch)
+	if err := v.space.Make(2*size+1<<20, size+metaRoom(v.metaBytes.Load())); err != nil {
+		return err
+	}
+	if err := v.meta.Commit(batch); err != nil {
+		return v.fail(err)
+	}
+	v.chunks.Committed()
+	v.tree.Committed()
+	v.changes.inoCeiling.Store(uint64(v.recorded.inoCeiling))
+	if v.unmeasured += size; v.unmeasured > 1<<20 {
+		v.measureMeta()
+	}
+	return nil
+}
+
+func batchBytes(batch []kv.Change) (size int64) {
+	const entryOverhead = 24
+	for _, change := range batch {
+		size += int64(len(change.Key) + len(change.Value) + entryOverhead)
+	}
+	return size
+}
+
+func (v *Volume) measureMeta() {
+	v.unmeasured = 0
+	v.metaBytes.Store(v.meta.Size())
+	v.space.SetNeeds(spaceNeeds(v.metaBytes.Load()))
+}
+
+// freeze sets aside a picture of the tree in which every operation is whole.
+func (v *Volume) freeze() error {
+	// Most of this is done before the gate shuts, so that it shuts briefly.
+	if err := v.storeFiles(finishedFiles); err != nil {
+		return err
+	}
+	v.gate.Lock()
+	defer v.gate.Unlock()
+	if err := v.storeFiles(renamedFiles); err != nil {
+		return err
+	}
+	v.recordNodes()
+
+	next, closing := Ino(v.changes.nextIno.Load()), v.changes.closing.Load()
+	switch {
+	case closing:
+		v.totals.inoCeiling = next
+	case next > v.totals.inoCeiling-min(v.totals.inoCeiling, inoLead/2):
+		v.totals.inoCeiling = next + inoLead
+	}
+	v.totals.closed, v.totals.released = closing, v.collector.released.Load()
+	if v.recorded != v.totals {
+		v.recorded = v.totals
+		v.tree.Set(totalsKey, v.totals.encode())
+	}
+	v.tree.Freeze()
+	return nil
+}
+
+// commitWhenChanged runs the commits that nobody asks for. It sleeps while
+// nothing changes.
+func (v *Volume) commitWhenChanged(ctx context.Context) {
+	failing := false
+	for {
+		select {
+		case <-ctx.Done():
+			return
+		case <-v.changes.any:
+		}
+		urgent := v.changes.urgent
+		if failing {
+			urgent = nil
+		}
+		select {
+		case <-ctx.Done():
+			return
+		case <-urgent:
+		case <-time.After(commitDelay):
+		}
+		err := errors.Join(v.storeFiles(staleFiles), v.commit())
+		if err != nil && !failing {
+			v.log.Error("changes cannot be committed and stay in memory", "cause", err)
+		}
+		if failing = err != nil; v.failure.Load() != nil {
+			return
+		}
+		if v.behind.cost.Load() > 0 {
+			v.changes.signal()
+		}
+	}
+}

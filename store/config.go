@@ -1,0 +1,108 @@
+package store
+
+import (
+	"encoding/hex"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"path/filepath"
+
+	"cdmifs/store/internal/cut"
+	"cdmifs/store/internal/pack"
+)
+
+// FormatVersion is the on-disk format that this release reads and writes.
+const FormatVersion = 1
+
+// The names in a store's directory.
+const (
+	configName  = "volume.json"
+	packsName   = "packs"
+	rootsName   = "roots"
+	metaName    = "meta"
+	reserveName = "reserve"
+	// draftName holds the configuration while a volume is being made.
+	draftName = configName + ".new"
+)
+
+const mostConfigBytes = 64 << 10
+
+// config is volume.json: all that is fixed when a volume is made.
+type config struct {
+	Format  int        `json:"format"`
+	ID      string     `json:"id"`
+	Chunker cut.Params `json:"chunker"`
+	Cipher  string     `json:"cipher"`
+	Packs   string     `json:"packs"`
+	Meta    string     `json:"meta"`
+
+	volume pack.VolumeID
+	cutter *cut.Cutter
+}
+
+// The choices that this release knows.
+const (
+	noCipher     = "none"
+	localBackEnd = "local"
+)
+
+func readConfig(dir string) (config, error) {
+	path := filepath.Join(dir, configName)
+	file, err := os.Open(path)
+	if err != nil {
+		return config{}, err
+	}
+	defer func() { _ = file.Close() }() // it was only read
+	text, err := io.ReadAll(io.LimitReader(file, mostConfigBytes))
+	if err != nil {
+		return config{}, err
+	}
+	c, err := parseConfig(text)
+	if err != nil {
+		return config{}, fmt.Errorf("%q: %w", path, err)
+	}
+	return c, nil
+}
+
+func parseConfig(text []byte) (c config, err error) {
+	damaged := func(cause error) (config, error) {
+		return config{}, fmt.Errorf("%w, or this file is damaged (%w); if it was edited, restore the original", ErrNotVolume, cause)
+	}
+	// A later format may give the other fields other shapes.
+	var head struct {
+		Format json.RawMessage `json:"format"`
+	}
+	if err := json.Unmarshal(text, &head); err != nil {
+		return damaged(err)
+	}
+	if head.Format == nil {
+		return damaged(errNoFormat)
+	}
+	if string(head.Format) != fmt.Sprint(FormatVersion) {
+		return config{}, fmt.Errorf("%w version %.20q: this cdmifs reads version %d; use the release that made the volume, or a newer one",
+			ErrUnknownFormat, []byte(head.Format), FormatVersion)
+	}
+	if err := json.Unmarshal(text, &c); err != nil {
+		return damaged(err)
+	}
+	if c.Cipher != noCipher || c.Packs != localBackEnd || c.Meta != localBackEnd {
+		return config{}, fmt.Errorf("%w: this cdmifs does not know cipher %.20q with packs %.80q and meta %.80q; use a newer release",
+			ErrUnknownFormat, c.Cipher, c.Packs, c.Meta)
+	}
+	id, err := hex.DecodeString(c.ID)
+	if err != nil || len(id) != len(c.volume) {
+		return damaged(errBadID)
+	}
+	c.volume = pack.VolumeID(id)
+	if c.cutter, err = cut.New(c.Chunker); err != nil {
+		return damaged(err)
+	}
+	return c, nil
+}
+
+var (
+	errNoFormat = errors.New("it names no format")
+	errBadID    = errors.New("the id is not 32 hex digits")
+)

@@ -1,0 +1,49 @@
+package store
+
+import (
+	"errors"
+
+	"cdmifs/store/internal/space"
+	"cdmifs/store/internal/wire"
+)
+
+// Why a volume does not open.
+var (
+	ErrInUse         = errors.New("the store is in use by another process")
+	ErrNotVolume     = errors.New("not a cdmifs volume")
+	ErrUnknownFormat = errors.New("unknown volume format")
+	ErrNoMetadata    = errors.New("the volume's metadata is missing")
+)
+
+// Why an operation is refused. Any other error is a fault of the volume or its disk.
+var (
+	ErrNotFound     = errors.New("no such file or directory")
+	ErrStale        = errors.New("the file no longer exists")
+	ErrExists       = errors.New("the name is taken")
+	ErrNotDir       = errors.New("not a directory")
+	ErrIsDir        = errors.New("is a directory")
+	ErrNotEmpty     = errors.New("the directory is not empty")
+	ErrNameTooLong  = errors.New("the name is too long")
+	ErrInvalid      = errors.New("invalid argument")
+	ErrNotPermitted = errors.New("operation not permitted")
+	ErrUnsupported  = errors.New("operation not supported")
+	ErrTooManyLinks = errors.New("too many links")
+	ErrFileTooLarge = errors.New("the file is too large")
+	ErrNoAttr       = errors.New("no such attribute")
+	ErrAttrTooLarge = errors.New("the attribute is too large")
+	ErrAttrListFull = errors.New("the file has too many attributes")
+	ErrPastEnd      = errors.New("the offset is at or past the end of the data")
+	ErrReadOnly     = errors.New("the volume is read-only")
+	ErrNoSpace      = space.ErrFull
+)
+
+// ErrCorrupt is wrapped by every error that comes from damaged or missing data.
+var ErrCorrupt = wire.ErrCorrupt
+
+// fullOr classifies the many ways in which a disk says that it is full.
+func fullOr(err error) error {
+	if space.IsFull(err) && !errors.Is(err, ErrNoSpace) {
+		return errors.Join(ErrNoSpace, err)
+	}
+	return err
+}

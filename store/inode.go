@@ -1,0 +1,129 @@
+package store
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+
+	"cdmifs/store/internal/acl"
+	"cdmifs/store/internal/filemap"
+	"cdmifs/store/internal/wire"
+)
+
+// link is one name of an inode.
+type link struct {
+	dir  Ino
+	name string
+}
+
+// inodeFlags say which optional fields a record has.
+type inodeFlags uint32
+
+const (
+	hasXattrs inodeFlags = 1 << iota
+	hasCapability
+	hasACLs
+
+	knownFlags = hasXattrs | hasCapability | hasACLs
+)
+
+// inode is the record of one file of any type.
+type inode struct {
+	Attr
+	// home is one of its names, or zero if that name went and others remain.
+	home link
+
+	xattrNames int64 // bytes that listing its xattr keys takes
+	capability bool  // security.capability is among them
+	access     acl.List
+	inherited  acl.List // a directory's default list
+
+	content      filemap.Map // of a regular file
+	target       string      // of a symlink
+	entries      int64       // of a directory
+	lastPosition Position    // that the directory has handed out
+}
+
+func (i *inode) flags() (flags inodeFlags) {
+	if i.xattrNames > 0 {
+		flags |= hasXattrs
+	}
+	if i.capability {
+		flags |= hasCapability
+	}
+	if len(i.access)+len(i.inherited) > 0 {
+		flags |= hasACLs
+	}
+	return flags
+}
+
+func (i *inode) encode() []byte {
+	record := make([]byte, 0, 80+len(i.home.name)+len(i.target)+40*len(i.content))
+	record = wire.AppendCounts(record, uint32(i.flags()), uint32(i.Mode), i.UID, i.GID, i.Links)
+	base := int64(0) // differences are short, and wrap around without loss
+	for _, t := range [...]Time{i.Btime, i.Ctime, i.Mtime, i.Atime} {
+		record = wire.AppendCounts(binary.AppendVarint(record, t.Sec-base), t.Nsec)
+		base = i.Btime.Sec
+	}
+	record = wire.AppendBytes(wire.AppendCounts(record, i.home.dir), i.home.name)
+	if i.flags()&hasXattrs != 0 {
+		record = wire.AppendCounts(record, i.xattrNames)
+	}
+	if i.flags()&hasACLs != 0 {
+		record = wire.AppendBytes(wire.AppendBytes(record, i.access), i.inherited)
+	}
+	switch i.Mode.Type() {
+	case TypeRegular:
+		return i.content.Append(wire.AppendCounts(record, i.Size))
+	case TypeDir:
+		return wire.AppendCounts(record, i.entries, int64(i.lastPosition))
+	case TypeSymlink:
+		return append(record, i.target...)
+	default:
+		return wire.AppendCounts(record, i.Rdev)
+	}
+}
+
+func (i *inode) decode(ino Ino, record []byte) error {
+	r := wire.NewReader(record)
+	flags := inodeFlags(r.Uint(uint64(knownFlags)))
+	*i = inode{Attr: Attr{Ino: ino, Mode: Mode(r.Uint(uint64(typeMask | permMask))), Owner: Owner{r.Uint32(), r.Uint32()}, Links: r.Uint32()}}
+	for _, t := range [...]*Time{&i.Btime, &i.Ctime, &i.Mtime, &i.Atime} {
+		*t = Time{i.Btime.Sec + r.Int(), uint32(r.Uint(1e9 - 1))}
+	}
+	i.home = link{Ino(r.Uint(uint64(MaxIno))), string(r.Bytes())}
+	i.capability = flags&hasCapability != 0
+	if flags&hasXattrs != 0 {
+		i.xattrNames = r.Count()
+	}
+	var accessErr, inheritedErr error
+	if flags&hasACLs != 0 {
+		i.access, accessErr = acl.Parse(r.Bytes())
+		i.inherited, inheritedErr = acl.Parse(r.Bytes())
+	}
+	if errors.Join(accessErr, inheritedErr, i.decodeBody(&r), r.End()) != nil {
+		return fmt.Errorf("record of inode %d: %w", ino, ErrCorrupt)
+	}
+	return nil
+}
+
+func (i *inode) decodeBody(r *wire.Reader) (err error) {
+	switch i.Mode.Type() {
+	case TypeRegular:
+		i.Size = r.Count()
+		i.content, err = filemap.Decode(r.Rest())
+		if i.Used = i.content.DataBytes(); i.content.End() > i.Size {
+			r.Fail()
+		}
+	case TypeDir:
+		i.entries, i.lastPosition = r.Count(), Position(r.Count())
+	case TypeSymlink:
+		i.target = string(r.Rest())
+		i.Size = int64(len(i.target))
+	case TypeChar, TypeBlock, TypeFIFO, TypeSocket:
+		i.Rdev = r.Uint32()
+	default:
+		r.Fail()
+	}
+	return err
+}

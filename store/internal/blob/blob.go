@@ -1,0 +1,41 @@
+// Package blob is the seam between a volume and the place that keeps its packs.
+// A blob is written once, from start to end, and can be read meanwhile.
+package blob
+
+import (
+	"errors"
+	"fmt"
+)
+
+// ErrMissing means that a blob is absent, or ends before the bytes asked for.
+var ErrMissing = errors.New("the pack is missing or cut short")
+
+// ID names a blob. It is random, so writers need not agree on names.
+type ID uint64
+
+func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
+
+// Store is a back end. It is safe for concurrent use.
+type Store interface {
+	// Create starts a blob. It fails if the ID is taken.
+	Create(id ID) (Writer, error)
+	// ReadAt fills p from offset off, or fails.
+	ReadAt(id ID, p []byte, off int64) error
+	// Size returns a blob's length.
+	Size(id ID) (int64, error)
+	// List visits every blob, in any order.
+	List(visit func(id ID, size int64)) error
+	// Remove deletes a blob. Repeating it is harmless.
+	Remove(id ID) error
+	Close() error
+}
+
+// Writer fills a blob. Sync may overlap Append; no other calls overlap.
+type Writer interface {
+	// Append adds the parts. After an error the blob goes on from where it was.
+	Append(parts ...[]byte) error
+	// Sync returns once the blob and all that was appended are durable.
+	Sync() error
+	// Seal is the last Sync: the blob never changes again.
+	Seal() error
+}

@@ -1,0 +1,114 @@
+// Package chunks keeps one copy of each chunk, named by its hash. A chunk can be
+// read from the moment it is put, is durable once a commit prepared after that
+// is done, and is checked against its name whenever it comes from a pack.
+package chunks
+
+import (
+	"errors"
+	"log/slog"
+	"sync"
+	"sync/atomic"
+
+	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/pack"
+)
+
+// Key names a chunk.
+type Key struct {
+	Kind pack.Kind
+	ID   pack.ID
+}
+
+// Config is what a store works with.
+type Config struct {
+	Volume     pack.VolumeID
+	Meta       kv.Reader
+	Blobs      blob.Store
+	CacheBytes int64
+	Workers    int
+	ReadOnly   bool
+	Log        *slog.Logger
+	// MakeRoom is asked for bytes when the disk is full, and says if it freed any.
+	MakeRoom func(bytes int64) bool
+	// Changed is told that there is something to commit which no Put caused.
+	Changed func()
+}
+
+// Store holds the chunks of one volume.
+type Store struct {
+	Config
+	codec  *pack.Codec
+	index  *kv.Layer
+	frames *lru.Cache[Home, cachedFrame]
+	sizes  *lru.Cache[blob.ID, int64]
+	// The first stream takes every frame, the second a copy of each tree frame.
+	streams [2]stream
+	// inFlight has one token for each frame between sealing and the pack.
+	inFlight chan struct{}
+	// commits tells a caller whether the index may have changed under the layer.
+	commits atomic.Uint64
+
+	mu       sync.Mutex
+	counts   Counts
+	recorded Counts // as of the last Prepare
+	filling  map[pack.Kind]*frame
+	writing  map[*frame]struct{}
+	stalled  []*frame // found no room in a pack, and wait for another try
+	stallErr error
+	pending  map[Key]pendingChunk
+	unsynced map[*openPack]struct{}
+	run      *Run
+}
+
+// Open loads the store's totals. It reads nothing else.
+func Open(config Config) (*Store, error) {
+	codec, err := pack.NewCodec(config.Workers)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{
+		Config:   config,
+		codec:    codec,
+		index:    kv.NewLayer(config.Meta),
+		frames:   lru.New[Home](config.CacheBytes, (*cachedFrame).size, (*cachedFrame).release),
+		sizes:    lru.New[blob.ID](4096, func(*int64) int64 { return 1 }, nil),
+		inFlight: make(chan struct{}, 2*config.Workers+2),
+		filling:  map[pack.Kind]*frame{},
+		writing:  map[*frame]struct{}{},
+		pending:  map[Key]pendingChunk{},
+		unsynced: map[*openPack]struct{}{},
+	}
+	s.counts, err = loadCounts(config.Meta)
+	s.recorded = s.counts
+	return s, err
+}
+
+// Counts returns the totals, chunks on their way to a pack included.
+func (s *Store) Counts() Counts {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	counts := s.counts
+	for key, chunk := range s.pending {
+		if !chunk.replaces {
+			counts.add(key.Kind, Entry{Length: chunk.length}, 1)
+		}
+	}
+	return counts
+}
+
+// UncommittedBytes is the memory taken by index changes that await a commit.
+func (s *Store) UncommittedBytes() int64 { return s.index.Bytes() }
+
+// Close drops whatever was not committed.
+func (s *Store) Close() error {
+	s.awaitFrames()
+	s.closePacks()
+	var err error
+	for p := range s.unsynced {
+		err = errors.Join(err, p.writer.Seal())
+	}
+	s.codec.Close()
+	return errors.Join(err, s.Blobs.Close())
+}

@@ -1,0 +1,152 @@
+package chunks
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"sync"
+
+	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/pack"
+	"cdmifs/store/internal/space"
+	"cdmifs/store/internal/wire"
+)
+
+// PackTarget is the length at which a pack is closed.
+const PackTarget = 32 << 20
+
+// ErrSync means that a pack could not be made durable. What it holds is then
+// unknown, and trying again proves nothing.
+var ErrSync = errors.New("a pack could not be synced")
+
+// stream appends frames to one pack after another. Its lock precedes Store.mu.
+type stream struct {
+	mu   sync.Mutex
+	pack *openPack
+}
+
+// openPack is a pack that is not sealed yet. Its fields change under both the
+// stream's lock and Store.mu.
+type openPack struct {
+	id     blob.ID
+	writer blob.Writer
+	length int64
+	closed bool // takes no more frames
+}
+
+// place appends a frame to as many packs as its kind needs.
+func (s *Store) place(kind pack.Kind, encoded pack.Encoded) (Entry, error) {
+	placed := Entry{FrameLength: uint32(encoded.Len()), copies: 1}
+	if kind == pack.Tree {
+		placed.copies = 2
+	}
+	for i := range placed.Homes() {
+		home, err := s.appendTo(&s.streams[i], encoded)
+		for space.IsFull(err) && s.MakeRoom(int64(encoded.Len())) {
+			home, err = s.appendTo(&s.streams[i], encoded)
+		}
+		if err != nil {
+			return Entry{}, fmt.Errorf("write to a pack: %w", err)
+		}
+		placed.homes[i] = home
+	}
+	return placed, nil
+}
+
+func (s *Store) appendTo(st *stream, encoded pack.Encoded) (Home, error) {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	if st.pack == nil {
+		id := blob.ID(rand.Uint64())
+		s.noteNewPack(id)
+		writer, err := s.Blobs.Create(id)
+		if err != nil {
+			return Home{}, err
+		}
+		st.pack = &openPack{id: id, writer: writer}
+	}
+	p := st.pack
+	var header []byte
+	if p.length == 0 {
+		header = pack.Header(s.Volume, p.id)
+	}
+	if err := p.writer.Append(header, encoded.Head.B, encoded.Tail); err != nil {
+		return Home{}, err
+	}
+	home := Home{p.id, uint32(p.length) + uint32(len(header))}
+
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if p.length == 0 {
+		s.counts.Packs++
+	}
+	added := int64(len(header) + encoded.Len())
+	s.counts.PackBytes += added
+	s.unsynced[p] = struct{}{}
+	if p.length += added; p.length >= PackTarget {
+		p.closed, st.pack = true, nil
+	}
+	return home, nil
+}
+
+// closePacks makes the next frames start new packs.
+func (s *Store) closePacks() {
+	for i := range s.streams {
+		st := &s.streams[i]
+		st.mu.Lock()
+		s.mu.Lock()
+		if p := st.pack; p != nil {
+			p.closed, st.pack = true, nil
+			s.unsynced[p] = struct{}{}
+		}
+		s.mu.Unlock()
+		st.mu.Unlock()
+	}
+}
+
+// Prepare makes every chunk put so far durable, and appends to batch the changes
+// that record it. The caller commits them and calls Committed, or leaves them
+// for the next Prepare. Calls do not overlap.
+func (s *Store) Prepare(batch []kv.Change) ([]kv.Change, error) {
+	if err := s.flush(); err != nil {
+		return nil, err
+	}
+	var err error
+	for _, sync := range s.freeze() {
+		err = errors.Join(err, sync())
+	}
+	if err != nil {
+		return nil, fmt.Errorf("%w: %w", ErrSync, err)
+	}
+	return s.index.AppendFrozen(batch), nil
+}
+
+// freeze sets the index changes aside, and returns the syncs that they rely on.
+func (s *Store) freeze() (syncs []func() error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for p := range s.unsynced {
+		if p.length > 0 {
+			s.index.Set(packKey(p.id), wire.AppendCounts(nil, p.length))
+		}
+		if p.closed {
+			syncs = append(syncs, p.writer.Seal)
+		} else {
+			syncs = append(syncs, p.writer.Sync)
+		}
+	}
+	clear(s.unsynced)
+	if s.recorded != s.counts {
+		s.recorded = s.counts
+		s.index.Set(countsKey, s.counts.encode())
+	}
+	s.index.Freeze()
+	return syncs
+}
+
+// Committed reports that the changes from Prepare are durable.
+func (s *Store) Committed() {
+	s.commits.Add(1)
+	s.index.Committed()
+}

@@ -1,0 +1,159 @@
+package chunks
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"slices"
+
+	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/buffers"
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/space"
+	"cdmifs/store/internal/wire"
+)
+
+const (
+	// A pack is rewritten when more than one part in so many is garbage.
+	sparseDivisor   = 5
+	thoroughDivisor = 50
+	// Every mount starts new packs, so small ones are merged once there are many.
+	smallPack      = PackTarget / 16
+	mostSmallPacks = 32
+	// Garbage below this is not worth a rewrite. It covers the pack's header.
+	leastGarbage = 4 << 10
+)
+
+// reclaim removes the packs that nothing refers to, then rewrites sparse ones.
+func (r *Run) reclaim(ctx context.Context, view kv.Reader, use map[blob.ID]packUse) error {
+	recorded, err := packLengths(view)
+	if err != nil {
+		return err
+	}
+	sizes := map[blob.ID]int64{}
+	for id := range recorded {
+		sizes[id] = 0 // even if it is missing
+	}
+	// A crash leaves packs, and ends of packs, that no commit knows.
+	if err := r.store.Blobs.List(func(id blob.ID, size int64) { sizes[id] = size }); err != nil {
+		return err
+	}
+	r.store.mu.Lock()
+	for id := range r.born {
+		delete(sizes, id)
+	}
+	r.store.mu.Unlock()
+
+	packs := packSet{sizes, recorded}
+	var unused []blob.ID
+	for id := range sizes {
+		if use[id].entries == 0 {
+			unused = append(unused, id)
+		}
+	}
+	if err := r.remove(unused, packs); err != nil {
+		return err
+	}
+	return r.rewrite(ctx, r.choose(sizes, use), use, packs)
+}
+
+// packSet holds the packs' real and recorded lengths.
+type packSet struct{ sizes, recorded map[blob.ID]int64 }
+
+// choose returns the packs worth rewriting, those with the least to move first:
+// on a full disk each then makes room for the next.
+func (r *Run) choose(sizes map[blob.ID]int64, use map[blob.ID]packUse) []blob.ID {
+	divisor := int64(sparseDivisor)
+	if r.Thorough {
+		divisor = thoroughDivisor
+	}
+	var chosen, small []blob.ID
+	for id, size := range sizes {
+		switch u := use[id]; {
+		case u.entries == 0:
+		case u.damaged || size-u.bytes > max(size/divisor, leastGarbage):
+			chosen = append(chosen, id)
+		case size < smallPack:
+			small = append(small, id)
+		}
+	}
+	if len(small) > mostSmallPacks {
+		chosen = append(chosen, small...)
+	}
+	slices.SortFunc(chosen, func(a, b blob.ID) int { return cmp.Compare(use[a].bytes, use[b].bytes) })
+	return chosen
+}
+
+// remove deletes packs, once the commit that stops referring to them is durable.
+func (r *Run) remove(ids []blob.ID, packs packSet) error {
+	s := r.store
+	// No commit may forget a pack ahead of the moves out of it.
+	if err := s.flush(); err != nil {
+		return err
+	}
+	s.mu.Lock()
+	for _, id := range ids {
+		if length, found := packs.recorded[id]; found {
+			s.counts.Packs--
+			s.counts.PackBytes -= length
+			s.index.Delete(packKey(id))
+		}
+	}
+	s.mu.Unlock()
+	if err := r.Commit(); err != nil {
+		return err
+	}
+	for _, id := range ids {
+		if err := s.Blobs.Remove(id); err != nil {
+			return err
+		}
+		r.Result.RemovedPacks++
+		r.Result.FreedBytes += packs.sizes[id]
+	}
+	return nil
+}
+
+// rewrite moves the live chunks out of the chosen packs and removes those.
+func (r *Run) rewrite(ctx context.Context, chosen []blob.ID, use map[blob.ID]packUse, packs packSet) error {
+	var done, total int64
+	for _, id := range chosen {
+		total += use[id].bytes
+	}
+	return eachPack(ctx, r.View, chosen, use, r.Memory, func(id blob.ID, residents []resident) error {
+		if !r.NeedRoom(use[id].bytes) {
+			return space.ErrFull
+		}
+		emptied := true
+		for i := range residents {
+			switch err := r.move(residents[i].key, id); {
+			case errors.Is(err, wire.ErrCorrupt):
+				emptied = false // a later copy of the data may still heal it
+			case err != nil:
+				return err
+			}
+			done += int64(residents[i].entry.Share)
+			r.Progress("repacking", done, total)
+		}
+		if !emptied {
+			return r.Commit()
+		}
+		r.Result.RewrittenPacks++
+		r.Result.FreedBytes -= use[id].bytes
+		return r.remove([]blob.ID{id}, packs)
+	})
+}
+
+// move stores a chunk anew if it still lives in the pack from.
+func (r *Run) move(key Key, from blob.ID) error {
+	s := r.store
+	entry, found, err := s.Lookup(key)
+	if !found || !slices.ContainsFunc(entry.Homes(), func(h Home) bool { return h.Pack == from }) {
+		return err
+	}
+	copied := buffers.Get(int(entry.Length))
+	defer copied.Release()
+	if err := s.View(key, func(chunk []byte) { copied.B = append(copied.B, chunk...) }); err != nil {
+		return err
+	}
+	return s.Add(Probe{Key: key, replaces: true}, copied.B)
+}

@@ -1,0 +1,278 @@
+// Package badgerkv keeps a volume's metadata in Badger, in a local directory.
+//
+// It runs Badger in managed mode, where every commit is one version: reads
+// then never wait for a commit's sync, and a commit may exceed Badger's
+// transaction limit, because a version that was cut short is undone on opening.
+package badgerkv
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"os"
+	"path/filepath"
+	"strings"
+	"sync"
+	"syscall"
+	"unsafe"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/wire"
+)
+
+// MemTableSize is the most that Badger writes when it flushes its log to a table.
+const MemTableSize = 12 << 20
+
+// finishedKey holds the newest version that was written whole.
+const finishedKey kv.Key = "\x00version"
+
+type version = uint64
+
+// Store implements kv.Store.
+type Store struct {
+	reader
+	dir string
+
+	mu       sync.Mutex
+	finished version
+	viewed   map[version]int
+}
+
+// Exists reports whether dir holds a store.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
+	return err == nil
+}
+
+// Open opens the store in dir, or makes it. The caller keeps other processes
+// out. Frozen is for media that cannot be written, and needs a store that was
+// closed properly.
+func Open(dir string, frozen bool, log *slog.Logger) (*Store, error) {
+	if !frozen {
+		if err := removeEmptyLogs(dir); err != nil {
+			return nil, err
+		}
+	}
+	db, err := badger.OpenManaged(badger.DefaultOptions(dir).
+		WithReadOnly(frozen).
+		WithLogger(logger{log}).
+		WithSyncWrites(true).
+		WithDetectConflicts(false).
+		WithMetricsEnabled(false).
+		WithMemTableSize(MemTableSize).
+		WithNumMemtables(1).
+		WithNumCompactors(2).
+		WithValueLogFileSize(1 << 20). // unused: every value is below the threshold
+		WithCompression(options.None). // fingerprints do not compress
+		WithBlockCacheSize(0).         // plain blocks are read from the page cache
+		WithChecksumVerificationMode(options.OnBlockRead))
+	if err != nil {
+		return nil, fmt.Errorf("open metadata: %w", err)
+	}
+	s := &Store{reader: reader{db, math.MaxUint64}, dir: dir, viewed: map[version]int{}}
+	if err := s.undoUnfinished(); err != nil {
+		return nil, errors.Join(fmt.Errorf("open metadata: %w", err), db.Close())
+	}
+	return s, nil
+}
+
+// removeEmptyLogs clears what a kill leaves while Badger makes or deletes a
+// log. Badger refuses to open such a file.
+func removeEmptyLogs(dir string) error {
+	entries, err := os.ReadDir(dir)
+	if err != nil {
+		return err
+	}
+	for _, entry := range entries {
+		if ext := filepath.Ext(entry.Name()); ext != ".mem" && ext != ".vlog" {
+			continue
+		}
+		if info, err := entry.Info(); err == nil && info.Size() == 0 {
+			if err := os.Remove(filepath.Join(dir, entry.Name())); err != nil {
+				return err
+			}
+		}
+	}
+	return nil
+}
+
+// undoUnfinished writes the old value over every key of an unfinished version.
+// Nothing was discarded since the finished one, so it can be cut short itself.
+func (s *Store) undoUnfinished() error {
+	switch record, err := s.Get(finishedKey); {
+	case err == nil && len(record) == 8:
+		s.finished = binary.BigEndian.Uint64(record)
+	case err == nil:
+		return wire.ErrCorrupt
+	case !errors.Is(err, kv.ErrNotFound):
+		return err
+	}
+	newest := s.db.MaxVersion()
+	if newest == s.finished {
+		return nil
+	}
+	// A damaged table hides keys, and a hidden marker must not undo good commits.
+	if err := s.Verify(); err != nil {
+		return err
+	}
+	var undo []kv.Change
+	txn := s.db.NewTransactionAt(math.MaxUint64, false)
+	defer txn.Discard()
+	it := txn.NewIterator(badger.IteratorOptions{AllVersions: true, SinceTs: s.finished})
+	defer it.Close()
+	for it.Rewind(); it.Valid(); it.Next() {
+		key := kv.Key(it.Item().Key())
+		if len(undo) > 0 && undo[len(undo)-1].Key == key {
+			continue
+		}
+		old, err := reader{s.db, s.finished}.Get(key)
+		if err != nil && !errors.Is(err, kv.ErrNotFound) {
+			return err
+		}
+		undo = append(undo, kv.Change{Key: key, Value: old})
+	}
+	return s.commitAt(newest+1, undo)
+}
+
+// Commit implements kv.Store.
+func (s *Store) Commit(changes []kv.Change) error { return s.commitAt(s.finished+1, changes) }
+
+func (s *Store) commitAt(next version, changes []kv.Change) error {
+	marker := kv.Change{Key: finishedKey, Value: binary.BigEndian.AppendUint64(nil, next)}
+	if err := s.write(next, append(changes, marker)); err != nil {
+		return fmt.Errorf("commit metadata: %w", err)
+	}
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.finished = next
+	for viewed := range s.viewed {
+		next = min(next, viewed)
+	}
+	s.db.SetDiscardTs(next)
+	return nil
+}
+
+// write stores changes in order, in as many synced transactions as they need.
+func (s *Store) write(at version, changes []kv.Change) error {
+	for len(changes) > 0 {
+		txn := s.db.NewTransactionAt(at, true)
+		taken, err := fill(txn, changes)
+		if err != nil {
+			txn.Discard()
+			return err
+		}
+		if err := txn.CommitAt(at, nil); err != nil {
+			return err
+		}
+		changes = changes[taken:]
+	}
+	return nil
+}
+
+func fill(txn *badger.Txn, changes []kv.Change) (taken int, err error) {
+	for i, change := range changes {
+		if change.Value == nil {
+			err = txn.Delete(keyBytes(change.Key))
+		} else {
+			err = txn.Set(keyBytes(change.Key), change.Value)
+		}
+		if errors.Is(err, badger.ErrTxnTooBig) && i > 0 {
+			return i, nil
+		}
+		if err != nil {
+			return 0, err
+		}
+	}
+	return len(changes), nil
+}
+
+// keyBytes spares a copy: Badger only reads the keys that it is given.
+func keyBytes(key kv.Key) []byte { return unsafe.Slice(unsafe.StringData(string(key)), len(key)) }
+
+type view struct {
+	reader
+	store *Store
+}
+
+// View implements kv.Store.
+func (s *Store) View() (kv.View, error) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	s.viewed[s.finished]++
+	return view{reader{s.db, s.finished}, s}, nil
+}
+
+func (v view) Close() {
+	v.store.mu.Lock()
+	defer v.store.mu.Unlock()
+	if v.store.viewed[v.at]--; v.store.viewed[v.at] == 0 {
+		delete(v.store.viewed, v.at)
+	}
+}
+
+// Verify implements kv.Store. Badger's reads pass over a block that fails its
+// checksum as if its keys were absent.
+func (s *Store) Verify() error {
+	if err := s.db.VerifyChecksum(); err != nil {
+		cause, _, _ := strings.Cut(err.Error(), "\n") // a stack trace follows
+		return fmt.Errorf("metadata: %w: %s", wire.ErrCorrupt, cause)
+	}
+	return nil
+}
+
+// Size implements kv.Store. The logs are sparse, so it counts blocks.
+func (s *Store) Size() int64 {
+	entries, _ := os.ReadDir(s.dir) // compaction removes files meanwhile
+	var size int64
+	for _, entry := range entries {
+		var stat syscall.Stat_t
+		if syscall.Stat(filepath.Join(s.dir, entry.Name()), &stat) == nil {
+			size += stat.Blocks * 512
+		}
+	}
+	return size
+}
+
+// Close implements kv.Store.
+func (s *Store) Close() error { return s.db.Close() }
+
+type reader struct {
+	db *badger.DB
+	at version
+}
+
+func (r reader) Get(key kv.Key) ([]byte, error) {
+	txn := r.db.NewTransactionAt(r.at, false)
+	defer txn.Discard()
+	item, err := txn.Get(keyBytes(key))
+	if errors.Is(err, badger.ErrKeyNotFound) {
+		return nil, kv.ErrNotFound
+	}
+	if err != nil {
+		return nil, err
+	}
+	return item.ValueCopy([]byte{})
+}
+
+func (r reader) Scan(prefix, from kv.Key, visit func(key, value []byte) bool) error {
+	txn := r.db.NewTransactionAt(r.at, false)
+	defer txn.Discard()
+	it := txn.NewIterator(badger.IteratorOptions{Prefix: keyBytes(prefix)})
+	defer it.Close()
+	var value []byte
+	for it.Seek(keyBytes(max(prefix, from))); it.Valid(); it.Next() {
+		var err error
+		if value, err = it.Item().ValueCopy(value); err != nil {
+			return err
+		}
+		if !visit(it.Item().Key(), value) {
+			break
+		}
+	}
+	return nil
+}

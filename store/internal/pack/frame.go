@@ -1,0 +1,139 @@
+package pack
+
+import (
+	"encoding/binary"
+	"fmt"
+	"hash/crc32"
+
+	"github.com/klauspost/compress/zstd"
+
+	"cdmifs/store/internal/buffers"
+	"cdmifs/store/internal/wire"
+)
+
+const (
+	// MaxFrame bounds a frame's chunks together, and the frame as stored.
+	MaxFrame = 16 << 20
+
+	frameMagic  = "CDFR"
+	headerSize  = 28
+	zstdWindow  = 1 << 20
+	decodeSlack = 64 // lets the decoder copy in whole words
+
+	codecRaw  = 0
+	codecZstd = 1
+)
+
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
+
+// Slot is one chunk of a frame.
+type Slot struct {
+	ID     ID
+	Length uint32
+}
+
+// Codec encodes and decodes frames. It is safe for concurrent use.
+type Codec struct {
+	encoder *zstd.Encoder
+	decoder *zstd.Decoder
+}
+
+// NewCodec returns a codec that works on so many frames at once.
+func NewCodec(workers int) (*Codec, error) {
+	// Every chunk is checked against its hash, so zstd's checksum adds nothing.
+	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(workers), zstd.WithWindowSize(zstdWindow),
+		zstd.WithEncoderCRC(false))
+	if err != nil {
+		return nil, err
+	}
+	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(workers+1), zstd.WithDecoderMaxMemory(MaxFrame),
+		zstd.WithDecodeAllCapLimit(true))
+	return &Codec{encoder, decoder}, err
+}
+
+// Encoded is a frame ready for a pack: Head, then Tail.
+type Encoded struct {
+	Head *buffers.Buffer
+	Tail []byte // the plain bytes themselves, if they are stored raw
+}
+
+// Len is the frame's length in a pack.
+func (e Encoded) Len() int { return len(e.Head.B) + len(e.Tail) }
+
+// Encode builds the frame of the chunks that lie back to back in plain.
+func (c *Codec) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
+	// The last term covers what zstd adds to data that it cannot shrink.
+	out := buffers.Get(headerSize + len(slots)*(len(ID{})+4) + len(plain) + len(plain)>>7 + 512)
+	frame := out.B[:headerSize]
+	for _, slot := range slots {
+		frame = wire.AppendCounts(append(frame, slot.ID[:]...), slot.Length)
+	}
+	tableEnd := len(frame)
+	encoded, codec := Encoded{Head: out, Tail: plain}, byte(codecRaw)
+	if kind == Data { // tree chunks are hashes, which do not compress
+		if packed := c.encoder.EncodeAll(plain, frame); len(packed)-tableEnd < len(plain) {
+			frame, encoded.Tail, codec = append(out.B, packed...), nil, codecZstd
+		}
+	}
+	out.B = frame
+	header := append(frame[:0], frameMagic...)
+	header = append(header, byte(kind), codec, 0, 0)
+	for _, field := range [...]int{tableEnd - headerSize, encoded.Len() - tableEnd, len(plain)} {
+		header = binary.BigEndian.AppendUint32(header, uint32(field))
+	}
+	header = binary.BigEndian.AppendUint32(header, crc32.Checksum(frame[headerSize:tableEnd], castagnoli))
+	binary.BigEndian.PutUint32(frame[len(header):], crc32.Checksum(header, castagnoli))
+	return encoded
+}
+
+// Decoded is a frame's content. Its chunks are still to be checked.
+type Decoded struct {
+	Plain []byte
+	// TableDamaged means that the frame no longer says which chunks it holds.
+	// They can still be read by whoever knows their places.
+	TableDamaged bool
+	buf          *buffers.Buffer
+}
+
+// Size is the memory that the frame holds.
+func (d Decoded) Size() int { return cap(d.buf.B) }
+
+// Release gives that memory back.
+func (d Decoded) Release() { d.buf.Release() }
+
+// Decode takes over stored, which holds exactly one frame.
+func (c *Codec) Decode(stored *buffers.Buffer) (Decoded, error) {
+	decoded, err := c.decode(stored)
+	if decoded.buf != stored {
+		stored.Release()
+	}
+	return decoded, err
+}
+
+func (c *Codec) decode(stored *buffers.Buffer) (Decoded, error) {
+	frame := stored.B
+	field := func(at int) int { return int(binary.BigEndian.Uint32(frame[at:])) }
+	if len(frame) < headerSize || string(frame[:4]) != frameMagic ||
+		field(24) != int(crc32.Checksum(frame[:24], castagnoli)) {
+		return Decoded{}, fmt.Errorf("%w: bad frame header", wire.ErrCorrupt)
+	}
+	codec, cipher, tableEnd, plainLength := frame[5], frame[6], headerSize+field(8), field(16)
+	if cipher != 0 || tableEnd+field(12) != len(frame) || plainLength > MaxFrame {
+		return Decoded{}, fmt.Errorf("%w: the frame is not what the index expects", wire.ErrCorrupt)
+	}
+	payload := frame[tableEnd:]
+	tableDamaged := field(20) != int(crc32.Checksum(frame[headerSize:tableEnd], castagnoli))
+	if codec == codecRaw && len(payload) == plainLength {
+		return Decoded{payload, tableDamaged, stored}, nil
+	}
+	out := buffers.Get(plainLength + decodeSlack)
+	plain, err := c.decoder.DecodeAll(payload, out.B)
+	if codec != codecZstd || err != nil || len(plain) != plainLength {
+		out.Release()
+		return Decoded{}, fmt.Errorf("%w: the frame does not decompress", wire.ErrCorrupt)
+	}
+	return Decoded{plain, tableDamaged, out}, nil
+}
+
+// Close frees the codec's state.
+func (c *Codec) Close() { c.decoder.Close() }

@@ -1,0 +1,42 @@
+package store
+
+// Listing describes a directory as a listing of it begins.
+type Listing struct {
+	Parent Ino
+	// Last is the newest position. A listing that stops there ends even if its
+	// reader keeps making entries.
+	Last Position
+}
+
+// BeginListing describes dir, and counts as an access to it.
+func (v *Volume) BeginListing(dir Ino) (Listing, error) {
+	n, err := v.locked(dir)
+	if err != nil {
+		return Listing{}, err
+	}
+	defer v.unlock(n)
+	if !n.Mode.IsDir() {
+		return Listing{}, ErrNotDir
+	}
+	v.accessed(n)
+	listing := Listing{Parent: max(n.home.dir, Root)}
+	if n.entries > 0 {
+		listing.Last = n.lastPosition
+	}
+	return listing, nil
+}
+
+// Entries returns up to limit entries of dir that come after a position, in order.
+func (v *Volume) Entries(dir Ino, after Position, limit int) ([]Entry, error) {
+	found, err := v.tree.List(makeKey(positionPrefix, "", uint64(dir)), positionKey(dir, after+1), limit)
+	if err != nil {
+		return nil, err
+	}
+	entries := make([]Entry, len(found))
+	for i, change := range found {
+		if entries[i], err = decodeByPosition(change.Key, change.Value); err != nil {
+			return nil, err
+		}
+	}
+	return entries, nil
+}

@@ -1,0 +1,115 @@
+package store
+
+// RenameFlags are those of renameat2.
+type RenameFlags uint32
+
+// The flags. Exchange goes with no other.
+const (
+	RenameNoReplace RenameFlags = 1 << iota
+	RenameExchange
+	RenameWhiteout
+)
+
+// Rename moves a name, in one step. The caller owns the whiteout, if one is made.
+func (v *Volume) Rename(fromDir Ino, fromName string, toDir Ino, toName string, flags RenameFlags, caller Owner) error {
+	if flags != RenameExchange && flags&^(RenameNoReplace|RenameWhiteout) != 0 {
+		return ErrInvalid
+	}
+	whiteout, whiteoutIno, err := Spec{Owner: caller, Mode: TypeChar}, Ino(0), v.admit(0)
+	if err == nil && flags&RenameWhiteout != 0 {
+		whiteoutIno, err = v.prepare(&whiteout)
+	}
+	if err != nil {
+		return err
+	}
+	v.gate.RLock()
+	defer v.gate.RUnlock()
+	from, to := slot{link: link{fromDir, fromName}}, slot{link: link{toDir, toName}}
+	var above lineage
+	if fromDir != toDir {
+		v.moving.Lock()
+		defer v.moving.Unlock()
+		if above, err = v.lineageOf(fromDir, toDir); err != nil {
+			return err
+		}
+	}
+	set := lockSet{volume: v}
+	defer set.drop()
+	if err := v.lockSlots(&set, &from, &to); err != nil {
+		return err
+	}
+	if err := checkRename(&from, &to, flags, above); err != nil || from.child == to.child {
+		return err
+	}
+
+	t, moved, displaced := now(), from.child, to.child
+	v.detach(&from, t)
+	switch {
+	case flags == RenameExchange:
+		v.detach(&to, t)
+		v.attach(&from, displaced, t)
+	case displaced != nil:
+		v.unlink(&to, t)
+	case fromDir == toDir && whiteoutIno == 0: // a listing under way shows it once, by either name
+		to.entry.Position, from.entry.Position = from.entry.Position, 0
+	}
+	v.attach(&to, moved, t)
+	switch {
+	case whiteoutIno != 0:
+		v.createAt(&from, whiteoutIno, &whiteout, t)
+	case flags != RenameExchange:
+		v.vacate(&from, t)
+	}
+	return nil
+}
+
+// lineage holds, for each of two directories, its child that contains the other
+// directory, if one does.
+type lineage struct{ towardsTo, towardsFrom Ino }
+
+func (v *Volume) lineageOf(fromDir, toDir Ino) (l lineage, err error) {
+	if l.towardsTo, err = v.childTowards(fromDir, toDir); err == nil {
+		l.towardsFrom, err = v.childTowards(toDir, fromDir)
+	}
+	return l, err
+}
+
+// childTowards returns the child of ancestor that is dir or holds it, or zero.
+func (v *Volume) childTowards(ancestor, dir Ino) (Ino, error) {
+	for dir > Root {
+		n, err := v.locked(dir)
+		if err != nil {
+			return 0, err
+		}
+		parent := n.home.dir
+		if v.unlock(n); parent == ancestor {
+			return dir, nil
+		}
+		dir = parent
+	}
+	return 0, nil
+}
+
+func checkRename(from, to *slot, flags RenameFlags, above lineage) error {
+	switch {
+	case from.child == nil || (to.child == nil && flags == RenameExchange):
+		return ErrNotFound
+	case to.child != nil && flags&RenameNoReplace != 0:
+		return ErrExists
+	case from.child == to.child:
+		return nil
+	case from.child.ino == above.towardsTo:
+		return ErrInvalid
+	case from.child.lost != nil: // the name would vouch for data that is not there
+		return from.child.lost
+	case to.child == nil && from.child.Mode.IsDir() && to.parent.Links >= MaxLinks:
+		return ErrTooManyLinks
+	case to.child == nil:
+		return nil
+	case flags != RenameExchange:
+		return checkRemovable(to.child, from.child.Mode.IsDir())
+	case to.child.ino == above.towardsFrom:
+		return ErrInvalid
+	}
+	return nil
+}

@@ -1,0 +1,189 @@
+package store
+
+import (
+	"cmp"
+	"math"
+
+	"cdmifs/store/internal/content"
+	"cdmifs/store/internal/filemap"
+)
+
+// mostShared bounds the extents that one step of a copy holds in memory.
+const mostShared = 32 << 10
+
+// splice is a change to the shape of a file.
+type splice struct {
+	edit filemap.Edit // none if it is empty
+	size int64
+}
+
+// reshape makes a change that needs all earlier writes in the map first, and
+// takes effect in one step. Plan is given the file's size; finish runs with the
+// node locked. The caller holds n.writing.
+func (v *Volume) reshape(n *node, plan func(size int64) (splice, error), finish func()) error {
+	n.storing.Lock()
+	defer n.storing.Unlock()
+	if err := v.storeLocked(n, false); err != nil {
+		return err
+	}
+	v.deriving.RLock()
+	defer v.deriving.RUnlock()
+	n.mu.Lock()
+	old, oldSize, err := n.content, n.Size, cmp.Or(checkRegular(n), n.lost)
+	n.mu.Unlock()
+	if err != nil {
+		return err
+	}
+	s, err := plan(oldSize)
+	if err != nil {
+		return err
+	}
+	stored, err := v.spliced(old, oldSize, s)
+	if err != nil {
+		return fullOr(err)
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	n.Size = s.size
+	v.setContent(n, stored)
+	finish()
+	return nil
+}
+
+// spliced edits a map, then cuts again at the seams.
+func (v *Volume) spliced(m filemap.Map, oldSize int64, s splice) (content.Stored, error) {
+	var seams content.Dirty
+	if s.size != oldSize {
+		seams.Seam(min(s.size, oldSize))
+	}
+	replaced := m.DataBytes()
+	if s.edit.Lo < s.edit.Hi {
+		var err error
+		if m, err = v.pages.Apply(m, []filemap.Edit{s.edit}); err != nil {
+			return content.Stored{}, err
+		}
+		seams.Seam(min(s.edit.Lo, s.size))
+		seams.Seam(min(s.edit.Hi, s.size))
+		for _, shared := range s.edit.With {
+			replaced += int64(shared.Length)
+		}
+	}
+	stored, err := v.content.Store(m, &seams, s.size, false)
+	stored.Replaced += replaced - m.DataBytes()
+	return stored, err
+}
+
+func (v *Volume) truncate(n *node, change *Change) (attr Attr, err error) {
+	n.writing.Lock()
+	defer n.writing.Unlock()
+	finish := func() {
+		t := now()
+		v.contentChanged(n, 0, t)
+		v.apply(n, change, t)
+		attr = n.Attr
+	}
+	if change.Size == 0 {
+		err = v.empty(n, finish)
+		return attr, err
+	}
+	err = v.reshape(n, func(size int64) (_ splice, err error) {
+		if change.Size > size {
+			err = v.space.Admit(recordGrowth, v.behind.cost.Load())
+		}
+		return splice{filemap.Edit{Lo: change.Size, Hi: math.MaxInt64}, change.Size}, err
+	}, finish)
+	return attr, err
+}
+
+// empty reads and stores nothing, so it works on a full disk and a damaged file.
+func (v *Volume) empty(n *node, finish func()) error {
+	n.storing.Lock()
+	defer n.storing.Unlock()
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if err := checkRegular(n); err != nil {
+		return err
+	}
+	v.dropUnstored(n)
+	n.Size, n.lost = 0, nil
+	v.setContent(n, content.Stored{Replaced: n.content.DataBytes()})
+	finish()
+	return nil
+}
+
+// Space says what Allocate does with a range.
+type Space uint8
+
+// With neither flag, Allocate only lengthens the file to cover the range.
+const (
+	// SpaceZero makes the range read as zeros, and frees what it held.
+	SpaceZero Space = 1 << iota
+	// SpaceKeepSize leaves the file's length alone.
+	SpaceKeepSize
+)
+
+// Allocate is fallocate. It sets no room aside, since what a write will take
+// depends on its bytes, but it refuses a range that the disk could not hold now.
+func (f *File) Allocate(off, length int64, how Space, flags WriteFlags) error {
+	v, n := f.volume, f.node
+	if err := cmp.Or(f.beginChange(off, length, flags), v.admit(0)); err != nil {
+		return err
+	}
+	n.writing.Lock()
+	defer n.writing.Unlock()
+	return v.reshape(n, func(size int64) (s splice, err error) {
+		if s.size = size; how&SpaceKeepSize == 0 {
+			s.size = max(size, off+length)
+		}
+		if how&SpaceZero != 0 {
+			s.edit = filemap.Edit{Lo: min(off, size), Hi: min(off+length, size)}
+			return s, nil
+		}
+		room, err := v.space.Available()
+		if err == nil && off+length-max(off, size) > room {
+			err = ErrNoSpace
+		}
+		return s, err
+	}, func() { v.contentChanged(n, flags, now()) })
+}
+
+// CopyFrom copies up to length bytes of src by sharing their chunks, and returns
+// how many. That is fewer at the end of src, and for a very long range.
+func (f *File) CopyFrom(src *File, srcOff, off, length int64, flags WriteFlags) (copied int64, err error) {
+	v, n := f.volume, f.node
+	if srcOff < 0 || src.volume != v {
+		return 0, ErrInvalid
+	}
+	if err := f.beginChange(off, length, flags); err != nil {
+		return 0, err
+	}
+	// Only the chunks at the two ends are stored anew.
+	if err := v.admit(min(length, 4*int64(v.config.cutter.Max)) + recordGrowth); err != nil {
+		return 0, err
+	}
+	if err := src.Flush(); err != nil {
+		return 0, err
+	}
+	n.writing.Lock()
+	defer n.writing.Unlock()
+	err = v.reshape(n, func(size int64) (splice, error) {
+		src.node.mu.Lock()
+		v.accessed(src.node)
+		source := src.node.durable()
+		src.node.mu.Unlock()
+		if length = min(length, source.Size-srcOff); length <= 0 {
+			return splice{size: size}, nil
+		}
+		extents, end, err := v.content.Share(source.content, srcOff, srcOff+length, off-srcOff, mostShared)
+		copied = end - srcOff
+		return splice{filemap.Edit{Lo: off, Hi: off + copied, With: extents}, max(size, off+copied)}, err
+	}, func() {
+		if copied > 0 {
+			v.contentChanged(n, flags, now())
+		}
+	})
+	if err != nil {
+		return 0, err
+	}
+	return copied, nil
+}

@@ -1,0 +1,118 @@
+package store
+
+import "time"
+
+// Field names a part of a Change.
+type Field uint32
+
+// The fields.
+const (
+	SetMode Field = 1 << iota
+	SetUID
+	SetGID
+	SetSize
+	SetAtime
+	SetMtime
+	// DropSetID clears setuid and setgid, as a change by an unprivileged user does.
+	DropSetID
+)
+
+// Change is a set of attributes that are changed in one step.
+type Change struct {
+	Fields Field
+	Mode   Mode
+	Owner
+	Size         int64
+	Atime, Mtime Time
+}
+
+func (c *Change) has(fields Field) bool { return c.Fields&fields != 0 }
+
+// SetAttr applies a change to ino.
+func (v *Volume) SetAttr(ino Ino, change Change) (Attr, error) {
+	if change.Size < 0 || change.Atime.Nsec >= 1e9 || change.Mtime.Nsec >= 1e9 {
+		return Attr{}, ErrInvalid
+	}
+	if err := v.admit(0); err != nil {
+		return Attr{}, err
+	}
+	n, err := v.node(ino)
+	if err != nil {
+		return Attr{}, err
+	}
+	defer v.release(n)
+	if change.has(SetUID | SetGID | SetSize) {
+		if err := v.dropCapability(n); err != nil {
+			return Attr{}, err
+		}
+	}
+	if change.has(SetSize) {
+		return v.truncate(n, &change)
+	}
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	switch {
+	case n.gone:
+		return Attr{}, ErrStale
+	case n.lost != nil && change.has(SetMtime): // the time would vouch for data that is not there
+		return Attr{}, n.lost
+	}
+	v.apply(n, &change, now())
+	return n.Attr, nil
+}
+
+// apply makes all of a change but its size.
+func (v *Volume) apply(n *node, change *Change, t Time) {
+	if change.has(DropSetID|SetUID|SetGID) && !n.Mode.IsDir() {
+		n.Mode = n.Mode.withoutSetID()
+	}
+	if change.has(SetMode) {
+		n.Mode = n.Mode.Type() | change.Mode&permMask
+		n.access = n.access.WithMode(uint32(n.Mode))
+	}
+	if change.has(SetUID) {
+		n.UID = change.UID
+	}
+	if change.has(SetGID) {
+		n.GID = change.GID
+	}
+	if change.has(SetAtime) {
+		n.Atime = change.Atime
+	}
+	if change.has(SetMtime) {
+		n.Mtime, n.timeSet = change.Mtime, n.writers > 0 && !change.has(SetSize)
+		if n.unstored != nil {
+			n.unstored.finished = true
+		}
+	}
+	v.touch(n, t)
+}
+
+// AtimeMode says when reading a file or a directory sets its access time.
+type AtimeMode uint8
+
+// The modes, named after mount's relatime, noatime and strictatime.
+const (
+	// AtimeRelative sets it if the file changed since, or a day has passed.
+	AtimeRelative AtimeMode = iota
+	AtimeNever
+	AtimeStrict
+)
+
+// accessed notes a read of n, which is locked. It never waits and never fails:
+// the time is left alone when recording it would be a burden.
+func (v *Volume) accessed(n *node) {
+	if v.opts.Atime == AtimeNever || v.writable() != nil {
+		return
+	}
+	const day = int64(24 * time.Hour / time.Second)
+	t := now()
+	if v.opts.Atime == AtimeRelative && n.Atime.after(n.Ctime) && n.Atime.Sec > t.Sec-day &&
+		(n.Atime.after(n.Mtime) || n.Mtime.after(t)) {
+		return
+	}
+	if !v.space.Full() && !v.overdue() {
+		n.Atime = t
+		v.markDirty(n)
+	}
+}

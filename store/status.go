@@ -1,0 +1,82 @@
+package store
+
+import (
+	"cdmifs/store/internal/space"
+)
+
+// Status is a volume at a glance.
+type Status struct {
+	VolumeID string
+	Format   int
+
+	Files       int64 // regular files, however many names they have
+	Directories int64
+	// LogicalBytes is the sum of the files' sizes.
+	LogicalBytes int64
+	// UniqueBytes is the data chunks before compression, garbage included.
+	UniqueBytes int64
+	// StoredBytes is the packs, and MetadataBytes all else but the reserve.
+	StoredBytes   int64
+	MetadataBytes int64
+	FreeBytes     int64
+	Chunks        int64
+	Packs         int64
+	DamagedChunks int64
+
+	ReadOnly   bool
+	Full       bool
+	Collecting bool
+	// Failure says why the volume takes no more changes.
+	Failure string
+	// CollectFailure says why the latest collection failed.
+	CollectFailure string
+}
+
+// Status describes the volume, with every file that has been closed.
+func (v *Volume) Status() (Status, error) {
+	s := Status{VolumeID: v.config.ID, Format: FormatVersion, ReadOnly: v.opts.ReadOnly, Collecting: len(v.collector.turn) > 0}
+	if !v.opts.ReadOnly && (v.changes.count.Load() > 0 || v.behind.cost.Load() > 0) {
+		// Only a commit knows what the latest chunks take once compressed.
+		if err := v.commit(); err != nil {
+			s.Failure = err.Error()
+		}
+	}
+	if failure := v.failure.Load(); failure != nil {
+		s.Failure = (*failure).Error()
+	}
+	if _, failure := v.collector.state(); failure != nil {
+		s.CollectFailure = failure.Error()
+	}
+	v.committing.Lock()
+	s.Files, s.Directories, s.LogicalBytes = v.totals.files, v.totals.dirs, v.totals.logicalBytes()
+	v.committing.Unlock()
+	counts := v.chunks.Counts()
+	s.UniqueBytes, s.Chunks, s.DamagedChunks = counts.DataBytes, counts.DataChunks, counts.Damaged
+	s.StoredBytes, s.Packs, s.MetadataBytes = counts.PackBytes, counts.Packs, v.meta.Size()
+	room, err := v.Room()
+	s.FreeBytes, s.Full = room.Free, room.Free < mostPerWrite && !v.opts.ReadOnly
+	return s, err
+}
+
+// Room is what df shows.
+type Room struct {
+	// Used is what the volume takes on its disk, and Free what new data may take
+	// there, after deduplication and compression.
+	Used, Free int64
+	Inodes     int64
+	FreeInodes int64
+}
+
+// Room returns the volume's use of its disk. It waits for no commit.
+func (v *Volume) Room() (room Room, err error) {
+	if v.space != nil {
+		room.Free, err = v.space.Available()
+	} else {
+		var disk space.Disk
+		disk, err = space.Stat(v.dir)
+		room.Free = disk.Free
+	}
+	room.Used, room.Inodes = v.chunks.Counts().PackBytes+v.metaBytes.Load(), v.inodes.Load()
+	room.FreeInodes = min(room.Free/recordGrowth, int64(MaxIno)-int64(v.changes.nextIno.Load()))
+	return room, err
+}

@@ -1,0 +1,274 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"runtime"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/chunks"
+	"cdmifs/store/internal/content"
+	"cdmifs/store/internal/filemap"
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/kv/badgerkv"
+	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/space"
+)
+
+// Options say how a volume is opened.
+type Options struct {
+	// Memory is the budget of the whole process; zero means DefaultMemory.
+	Memory int64
+	// Create makes the volume if its directory is missing or empty.
+	Create bool
+	// Chunks applies to a volume that is made; zero means the default sizes.
+	Chunks   ChunkSizes
+	ReadOnly bool
+	Atime    AtimeMode
+	// Manual leaves garbage alone until Collect is called.
+	Manual bool
+	Log    *slog.Logger
+}
+
+// Volume is an open volume. It is safe for concurrent use until Close.
+type Volume struct {
+	dir    string
+	opts   Options
+	config config
+	budget budget
+	log    *slog.Logger
+
+	lock    *os.File
+	space   *space.Guard // nil on read-only media
+	meta    kv.Store
+	tree    *kv.Layer
+	chunks  *chunks.Store
+	pages   *filemap.Pages
+	content *content.Engine
+	nodes   *lru.Cache[Ino, node]
+
+	// gate is shared by operations that change several records, and held alone
+	// for the moment in which a commit takes its picture.
+	gate sync.RWMutex
+	// moving is held by renames between directories, which could form a loop.
+	moving sync.Mutex
+	// deriving is shared while a content map is made from chunks that only the
+	// maker knows of. The collector waits for those makers.
+	deriving sync.RWMutex
+
+	committer
+	changes   changes
+	behind    writeBehind
+	orphans   orphans
+	collector collector
+	readers   chan struct{} // one token for each goroutine that reads ahead
+
+	inodes     atomic.Int64 // as of now, unlike the totals
+	failure    atomic.Pointer[error]
+	stop       context.CancelFunc
+	background sync.WaitGroup
+}
+
+// Open opens the volume in dir, which no other process may have open.
+func Open(dir string, opts Options) (*Volume, error) {
+	opts.Memory = cmp.Or(opts.Memory, DefaultMemory)
+	if opts.Memory < MinMemory {
+		return nil, fmt.Errorf("a volume needs at least %d MiB of memory", MinMemory>>20)
+	}
+	if opts.Log == nil {
+		opts.Log = slog.New(slog.DiscardHandler)
+	}
+	dir, err := filepath.Abs(dir)
+	if err != nil {
+		return nil, err
+	}
+	v := &Volume{dir: dir, opts: opts, budget: newBudget(opts.Memory), log: opts.Log}
+	for _, step := range []func() error{v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.purgeOrphans} {
+		if err := step(); err != nil {
+			return nil, errors.Join(fullOr(err), v.closeParts())
+		}
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	v.stop = stop
+	if !opts.ReadOnly {
+		v.background.Go(func() { v.commitWhenChanged(ctx) })
+	}
+	if !opts.ReadOnly && !opts.Manual {
+		v.background.Go(func() { v.collectWhenDue(ctx) })
+	}
+	return v, nil
+}
+
+func (v *Volume) lockStore() (err error) {
+	if v.opts.Create {
+		if err := os.MkdirAll(filepath.Dir(v.dir), 0o777); err != nil {
+			return fmt.Errorf("make the store: %w", err)
+		}
+		if err := os.Mkdir(v.dir, 0o700); err != nil && !errors.Is(err, fs.ErrExist) {
+			return fmt.Errorf("make the store: %w", err)
+		}
+	}
+	switch v.lock, err = os.OpenFile(v.dir, os.O_RDONLY|unix.O_DIRECTORY, 0); {
+	case errors.Is(err, fs.ErrNotExist):
+		return fmt.Errorf("%q is %w: it does not exist", v.dir, ErrNotVolume)
+	case errors.Is(err, unix.ENOTDIR):
+		return fmt.Errorf("%q is %w: a store is a directory", v.dir, ErrNotVolume)
+	case errors.Is(err, fs.ErrPermission):
+		return fmt.Errorf("%w; a store opens only for its owner and root", err)
+	case err != nil:
+		return err
+	}
+	if err = unix.Flock(int(v.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB); errors.Is(err, unix.EWOULDBLOCK) {
+		return fmt.Errorf("%q: %w", v.dir, ErrInUse)
+	}
+	return err
+}
+
+func (v *Volume) loadConfig() (err error) {
+	if v.config, err = readConfig(v.dir); !errors.Is(err, fs.ErrNotExist) {
+		return err
+	}
+	if !v.opts.Create {
+		return fmt.Errorf("%q is %w: it has no %s", v.dir, ErrNotVolume, configName)
+	}
+	if err := checkVacant(v.dir); err != nil {
+		return err
+	}
+	if err := format(v.dir, v.opts); err != nil {
+		return fmt.Errorf("make a volume in %q: %w", v.dir, err)
+	}
+	v.config, err = readConfig(v.dir)
+	return err
+}
+
+func (v *Volume) noMetadata() error {
+	return fmt.Errorf("%q: %w; the packs are untouched, so put %s/ back from a copy", v.dir, ErrNoMetadata, metaName)
+}
+
+func (v *Volume) openMeta() error {
+	path := filepath.Join(v.dir, metaName)
+	if !badgerkv.Exists(path) {
+		return v.noMetadata()
+	}
+	frozen := errors.Is(unix.Access(path, unix.W_OK), unix.EROFS)
+	if frozen && !v.opts.ReadOnly {
+		return fmt.Errorf("%q is on a read-only filesystem; mount the volume with -o ro", v.dir)
+	}
+	if !frozen {
+		guard, err := space.Open(filepath.Join(v.dir, reserveName), spaceNeeds(0))
+		if err != nil {
+			return err
+		}
+		v.space = guard
+		if err := guard.MakeForMount(badgerkv.MemTableSize, metaRoom(0)); err != nil {
+			return fmt.Errorf("%q: %w and its reserve is spent; free %d MiB there", v.dir, err, metaRoom(0)>>20)
+		}
+	}
+	meta, err := badgerkv.Open(path, frozen, v.log)
+	if err != nil {
+		return fmt.Errorf("%q: %w", v.dir, err)
+	}
+	v.meta = meta
+	return nil
+}
+
+func (v *Volume) openTree() (err error) {
+	if v.totals, err = loadTotals(v.meta); errors.Is(err, ErrNoMetadata) {
+		return v.noMetadata()
+	} else if err != nil {
+		return fmt.Errorf("%q: read the volume's totals: %w", v.dir, err)
+	}
+	v.tree = kv.NewLayer(v.meta)
+	v.nodes = lru.New[Ino](v.budget.nodes, (*node).memory, nil)
+	workers := min(runtime.NumCPU(), int(v.opts.Memory>>26))
+	v.recorded = v.totals
+	v.inodes.Store(v.totals.inodes)
+	v.metaBytes.Store(v.meta.Size())
+	v.changes.init(v.totals)
+	v.behind.init(workers)
+	v.collector.init(v.totals)
+	v.orphans.waiting = map[Ino]*node{}
+	v.readers = make(chan struct{}, 2*workers)
+	v.chunks, err = chunks.Open(chunks.Config{
+		Volume: v.config.volume, Meta: v.meta, Blobs: dirblob.New(filepath.Join(v.dir, packsName)),
+		CacheBytes: v.budget.frames, Workers: workers, ReadOnly: v.opts.ReadOnly, Log: v.log,
+		MakeRoom: func(bytes int64) bool { return v.space.Yield(bytes) }, Changed: v.changes.signal,
+	})
+	if err != nil {
+		return err
+	}
+	v.pages = filemap.NewPages(v.chunks, v.budget.pages)
+	v.content = content.New(v.config.cutter, v.chunks, v.pages, workers)
+	if !v.opts.ReadOnly {
+		v.measureMeta()
+		_ = v.space.Admit(0, 0) // fills the reserve; a full disk must still mount
+	}
+	return nil
+}
+
+// Close makes everything durable. An error means that something was not stored.
+// No other call may be under way; handles that are still open end with it.
+func (v *Volume) Close() error {
+	v.stop()
+	v.background.Wait()
+	var err error
+	if !v.opts.ReadOnly {
+		v.forgetAll()
+		v.changes.closing.Store(true)
+		err = errors.Join(v.Sync(), v.behind.lostWrites())
+	}
+	return errors.Join(err, v.closeParts())
+}
+
+func (v *Volume) closeParts() (err error) {
+	v.behind.running.Wait()
+	for range cap(v.readers) {
+		v.readers <- struct{}{}
+	}
+	if v.chunks != nil {
+		err = v.chunks.Close()
+	}
+	if v.meta != nil {
+		if v.space != nil { // closing flushes Badger's log
+			_ = v.space.MakeForMount(0, badgerkv.MemTableSize+1<<20)
+		}
+		err = errors.Join(err, v.meta.Close())
+	}
+	if v.space != nil {
+		err = errors.Join(err, v.space.Close())
+	}
+	if v.lock != nil {
+		err = errors.Join(err, v.lock.Close())
+	}
+	return err
+}
+
+// fail stops all changes for good: what the disk holds is no longer known.
+func (v *Volume) fail(cause error) error {
+	// The cause is only told: a full disk that got this far is no passing ENOSPC.
+	err := fmt.Errorf("the volume takes no more changes until it is mounted again: %s", cause.Error())
+	if v.failure.CompareAndSwap(nil, &err) {
+		v.log.Error("the volume has failed", "cause", cause)
+	}
+	return v.writable()
+}
+
+func (v *Volume) writable() error {
+	if v.opts.ReadOnly {
+		return ErrReadOnly
+	}
+	if failure := v.failure.Load(); failure != nil {
+		return *failure
+	}
+	return nil
+}
