@@ -34,3 +34,9 @@ func (h *handles[T]) remove(number uint64) T {
 	delete(h.open, number)
 	return value
 }
+
+func (h *handles[T]) count() int {
+	h.mu.RLock()
+	defer h.mu.RUnlock()
+	return len(h.open)
+}

@@ -16,14 +16,31 @@ const (
 	devicePath = "/dev/fuse"
 )
 
-// attach mounts an empty connection on dir and returns its descriptor.
-func attach(dir string, opts *Options) (int, error) {
+func openDevice() (int, error) {
 	fd, err := unix.Open(devicePath, unix.O_RDWR|unix.O_CLOEXEC, 0)
 	switch {
 	case errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) || errors.Is(err, unix.ENXIO):
 		return 0, fmt.Errorf("%s is missing: run `modprobe fuse` as root, or in a container pass the device in (--device %[1]s)", devicePath)
 	case err != nil: // fusermount3 opens it with the user's rights too
 		return 0, fmt.Errorf("open %s: %w; it should have mode 0666, and a container must be allowed to use it", devicePath, err)
+	}
+	return fd, nil
+}
+
+// Available says why this process cannot use FUSE, if it cannot.
+func Available() error {
+	fd, err := openDevice()
+	if err != nil {
+		return err
+	}
+	return unix.Close(fd)
+}
+
+// attach mounts an empty connection on dir and returns its descriptor.
+func attach(dir string, opts *Options) (int, error) {
+	fd, err := openDevice()
+	if err != nil {
+		return 0, err
 	}
 	options := []string{"default_permissions", fmt.Sprintf("max_read=%d", mostTransfer)}
 	if opts.AllowOther {

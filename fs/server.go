@@ -32,8 +32,9 @@ type Options struct {
 
 // Server is a mounted volume.
 type Server struct {
-	loop *loop
-	wait func() error
+	front *front
+	loop  *loop
+	wait  func() error
 }
 
 // Mount mounts v on dir, and returns once the mount answers.
@@ -53,7 +54,7 @@ func Mount(v *store.Volume, dir string, opts Options) (*Server, error) {
 	if err != nil {
 		return nil, errors.Join(err, f.device.close(), Unmount(dir, true))
 	}
-	s := &Server{l, sync.OnceValue(l.wait)}
+	s := &Server{f, l, sync.OnceValue(l.wait)}
 	select {
 	case <-l.ready:
 	case <-l.stopped:
@@ -95,6 +96,9 @@ func (s *Server) Wait() error { return s.wait() }
 // Stop ends serving, even while files are open: their users get ENOTCONN. It
 // does not unmount.
 func (s *Server) Stop() { s.loop.stop(nil) }
+
+// OpenFiles counts the handles that the kernel holds.
+func (s *Server) OpenFiles() int { return s.front.files.count() + s.front.dirs.count() }
 
 // InvalidateInode makes the kernel forget the attributes and the content of a
 // file that changed without it. It waits for requests on that file, so it must

@@ -52,6 +52,10 @@ func (v *Volume) collect(ctx context.Context, thorough bool, progress func(Progr
 	case <-ctx.Done():
 		return Collected{}, ctx.Err()
 	}
+	// Packs that are begun during the run are spared, so older chunks go out first.
+	if err := v.commit(); err != nil {
+		return Collected{}, err
+	}
 	run := v.chunks.Begin(chunks.RunConfig{
 		Memory: v.budget.collector, ScratchDir: v.dir, Thorough: thorough,
 		Commit: v.commit, View: v.meta.View, Progress: reporter(progress),
@@ -94,7 +98,7 @@ func (v *Volume) markAndSweep(ctx context.Context, run *chunks.Run) (released in
 	defer view.Close()
 	v.awaitDerivations()
 	if err := v.meta.Verify(); err != nil {
-		return 0, fmt.Errorf("nothing was deleted: %w", err)
+		return 0, v.fail(err)
 	}
 	if err := v.mark(ctx, run, view); err != nil {
 		return 0, fmt.Errorf("nothing was deleted: %w", err)

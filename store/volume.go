@@ -179,6 +179,23 @@ func (v *Volume) openMeta() error {
 		return fmt.Errorf("%q: %w", v.dir, err)
 	}
 	v.meta = meta
+	return v.verifySmallMeta()
+}
+
+// verifySmallMeta keeps damaged metadata from passing for absent files. Larger
+// metadata would delay the mount, and is left to each collection and check.
+func (v *Volume) verifySmallMeta() error {
+	const small = 256 << 20
+	if v.meta.Size() > small {
+		return nil
+	}
+	err := v.meta.Verify()
+	if err != nil && v.opts.ReadOnly {
+		_ = v.fail(err) // for the log and the status
+		return nil
+	} else if err != nil {
+		return fmt.Errorf("%w; mount with -o ro to copy out what is left, where files may be missing or out of date", err)
+	}
 	return nil
 }
 

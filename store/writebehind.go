@@ -137,13 +137,24 @@ func (v *Volume) drainQueue() {
 		w.mu.Lock()
 		n.queued = false
 		w.mu.Unlock()
-		_ = v.storeLocked(n, true) // the writes stay, and whoever waits for them hears why
+		if v.ripe(n) {
+			_ = v.storeLocked(n, true) // the writes stay, and whoever waits for them hears why
+		}
 		n.storing.Unlock()
 		v.release(n)
 		w.mu.Lock()
 	}
 	w.workers--
 	w.progress.Broadcast()
+}
+
+// ripe is false for a stream that was stored since it was queued. Storing the
+// little that it has by now would end a chunk where the data has no cut.
+func (v *Volume) ripe(n *node) bool {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	return n.unstored != nil &&
+		(n.unstored.finished || n.buffered.Load() >= storeStep || v.behind.cost.Load() > v.budget.buffered/2)
 }
 
 // awaitBufferRoom holds a writer back until there is room to buffer more of n.

@@ -13,7 +13,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"strings"
 	"sync"
 	"syscall"
 	"unsafe"
@@ -37,6 +36,8 @@ type version = uint64
 type Store struct {
 	reader
 	dir string
+	// damage was found on opening, and leaves the store good only for reading.
+	damage error
 
 	mu       sync.Mutex
 	finished version
@@ -117,8 +118,9 @@ func (s *Store) undoUnfinished() error {
 		return nil
 	}
 	// A damaged table hides keys, and a hidden marker must not undo good commits.
-	if err := s.Verify(); err != nil {
-		return err
+	if s.damage = s.Verify(); s.damage != nil {
+		s.finished = newest
+		return nil
 	}
 	var undo []kv.Change
 	txn := s.db.NewTransactionAt(math.MaxUint64, false)
@@ -140,7 +142,12 @@ func (s *Store) undoUnfinished() error {
 }
 
 // Commit implements kv.Store.
-func (s *Store) Commit(changes []kv.Change) error { return s.commitAt(s.finished+1, changes) }
+func (s *Store) Commit(changes []kv.Change) error {
+	if s.damage != nil {
+		return s.damage
+	}
+	return s.commitAt(s.finished+1, changes)
+}
 
 func (s *Store) commitAt(next version, changes []kv.Change) error {
 	marker := kv.Change{Key: finishedKey, Value: binary.BigEndian.AppendUint64(nil, next)}
@@ -217,10 +224,14 @@ func (v view) Close() {
 
 // Verify implements kv.Store. Badger's reads pass over a block that fails its
 // checksum as if its keys were absent.
-func (s *Store) Verify() error {
+func (s *Store) Verify() (err error) {
+	defer func() {
+		if recover() != nil { // Badger trips over the bad block while it words its error
+			err = fmt.Errorf("%w: a table in %q fails its checksum", wire.ErrCorrupt, s.dir)
+		}
+	}()
 	if err := s.db.VerifyChecksum(); err != nil {
-		cause, _, _ := strings.Cut(err.Error(), "\n") // a stack trace follows
-		return fmt.Errorf("metadata: %w: %s", wire.ErrCorrupt, cause)
+		return fmt.Errorf("%w: %w", wire.ErrCorrupt, err)
 	}
 	return nil
 }

@@ -1,0 +1,48 @@
+version: "2"
+
+linters:
+  default: standard
+  enable:
+    - copyloopvar
+    - depguard
+    - errorlint
+    - gocritic
+    - misspell
+    - nolintlint
+    - revive
+    - unconvert
+    - usestdlibvars
+    - wastedassign
+  settings:
+    nolintlint:
+      require-explanation: true
+      require-specific: true
+    # Imports point one way: cmd -> daemon -> fronts -> jobsd -> store.
+    depguard:
+      rules:
+        store:
+          files: ["**/store/**"]
+          deny:
+            - { pkg: cdmifs/fs, desc: the store knows no front }
+            - { pkg: cdmifs/jobsd, desc: the store knows no front }
+            - { pkg: cdmifs/internal, desc: the store knows no front }
+            - { pkg: github.com/hanwen/go-fuse, desc: the store knows nothing of FUSE }
+            - { pkg: net/http, desc: the store knows nothing of HTTP }
+        fronts:
+          files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**"]
+          deny:
+            - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
+        black-box:
+          files: ["**/integration/*.go", "**/integration/rig/**"]
+          deny:
+            - { pkg: cdmifs/store, desc: these tests use only the binary }
+            - { pkg: cdmifs/fs, desc: these tests use only the binary }
+            - { pkg: cdmifs/internal, desc: these tests use only the binary }
+
+formatters:
+  enable:
+    - gofmt
+
+issues:
+  max-issues-per-linter: 0
+  max-same-issues: 0

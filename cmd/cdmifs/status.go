@@ -1,0 +1,110 @@
+package main
+
+import (
+	"context"
+	"fmt"
+
+	"github.com/spf13/cobra"
+
+	"cdmifs/internal/control"
+	"cdmifs/internal/daemon"
+	"cdmifs/store"
+)
+
+type statusReport struct {
+	PID           int      `json:"pid"`
+	Store         string   `json:"store"`
+	Mount         string   `json:"mount"`
+	VolumeID      string   `json:"volume_id"`
+	Format        int      `json:"format"`
+	Files         int64    `json:"files"`
+	Directories   int64    `json:"directories"`
+	LogicalBytes  int64    `json:"logical_bytes"`
+	UniqueBytes   int64    `json:"unique_bytes"`
+	StoredBytes   int64    `json:"stored_bytes"`
+	MetadataBytes int64    `json:"metadata_bytes"`
+	FreeBytes     int64    `json:"free_bytes"`
+	Chunks        int64    `json:"chunks"`
+	Packs         int64    `json:"packs"`
+	DamagedChunks int64    `json:"damaged_chunks"`
+	ReadOnly      bool     `json:"read_only"`
+	Full          bool     `json:"full"`
+	Collecting    bool     `json:"collecting"`
+	Healthy       bool     `json:"healthy"`
+	Problems      []string `json:"problems"`
+}
+
+func newStatus() *cobra.Command {
+	cmd := &cobra.Command{
+		Use:     "status PATH",
+		Short:   "Show a volume's space, savings and health",
+		Long:    "Show the space, savings and health of a volume. PATH lies under its mount, or is its store.",
+		Example: "  cdmifs status ~/backup\n  cdmifs status --json ~/backup | jq .stored_bytes",
+	}
+	asJSON := jsonFlag(cmd)
+	return command(cmd, func(ctx context.Context, args []string) error {
+		reply, err := daemon.Ask(ctx, args[0], control.Request{Op: control.OpStatus}, newProgress().observer())
+		if err != nil {
+			return err
+		}
+		report := newStatusReport(reply.Identity, reply.Status)
+		if *asJSON {
+			return printJSON(report)
+		}
+		return printRows(report.rows())
+	})
+}
+
+func newStatusReport(id *control.Identity, s *store.Status) statusReport {
+	problems := []string{}
+	if s.Failure != "" {
+		problems = append(problems, s.Failure)
+	}
+	if s.DamagedChunks > 0 {
+		problems = append(problems, count(s.DamagedChunks, "chunk is", "chunks are")+" damaged; `cdmifs check --read-data` names the files")
+	}
+	if s.CollectFailure != "" {
+		problems = append(problems, "the latest collection failed: "+s.CollectFailure)
+	}
+	if s.Full {
+		problems = append(problems, "the store's disk is full; delete files and run `cdmifs gc`, or make room there")
+	}
+	return statusReport{
+		PID: id.PID, Store: id.Store, Mount: id.Mount, VolumeID: s.VolumeID, Format: s.Format,
+		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
+		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
+		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks,
+		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Healthy: len(problems) == 0, Problems: problems,
+	}
+}
+
+func (r *statusReport) rows() [][]string {
+	mount := fmt.Sprintf("%s (pid %d)", r.Mount, r.PID)
+	if r.PID == 0 {
+		mount = "not mounted"
+	} else if r.ReadOnly {
+		mount += ", read-only"
+	}
+	onDisk := fmt.Sprintf("%s of packs, %s of metadata", size(r.StoredBytes), size(r.MetadataBytes))
+	if taken := r.StoredBytes + r.MetadataBytes; taken < r.LogicalBytes {
+		onDisk += fmt.Sprintf(" (%.1f%% saved)", 100-100*float64(taken)/float64(r.LogicalBytes))
+	}
+	rows := [][]string{
+		{"Store", r.Store},
+		{"Mount", mount},
+		{"Content", fmt.Sprintf("%s in %s and %s", size(r.LogicalBytes), count(r.Files, "file", "files"), count(r.Directories, "directory", "directories"))},
+		{"Unique", fmt.Sprintf("%s in %s", size(r.UniqueBytes), count(r.Chunks, "chunk", "chunks"))},
+		{"On disk", onDisk},
+		{"Free", size(r.FreeBytes)},
+	}
+	if r.Collecting {
+		rows = append(rows, []string{"Running", "collection"})
+	}
+	if r.Healthy {
+		rows = append(rows, []string{"Health", "ok"})
+	}
+	for _, problem := range r.Problems {
+		rows = append(rows, []string{"Problem", problem})
+	}
+	return rows
+}

@@ -1,0 +1,22 @@
+package main
+
+import (
+	"context"
+
+	"github.com/spf13/cobra"
+
+	"cdmifs/internal/daemon"
+)
+
+func newUmount() *cobra.Command {
+	return command(&cobra.Command{
+		Use:     "umount MNT",
+		Aliases: []string{"unmount"},
+		Short:   "Unmount, and wait until everything is durable",
+		Long: `Unmount MNT, and return once everything is durable and the daemon has gone.
+The exit status is 1 if something could not be stored.
+
+Plain umount and SIGTERM end the daemon just as cleanly, but do not wait for it.`,
+		Example: "  cdmifs umount ~/backup",
+	}, func(ctx context.Context, args []string) error { return daemon.Unmount(ctx, args[0], notice) })
+}

@@ -1,0 +1,131 @@
+// Package daemon runs the one process that owns a volume, and holds what
+// commands need to start it, find it and see it end. However it ends, short of a
+// kill, the last thing that it does is commit.
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"log/slog"
+	"os"
+	"sync"
+	"sync/atomic"
+
+	"golang.org/x/sys/unix"
+
+	"cdmifs/fs"
+	"cdmifs/internal/control"
+	"cdmifs/internal/mounts"
+	"cdmifs/store"
+)
+
+// Config says what a daemon serves.
+type Config struct {
+	Store, Mount string
+	Options
+	// Console, if set, gets the log as well.
+	Console io.Writer
+	// Notice hears why the start is taking long.
+	Notice func(string)
+	// Ready is called once the mount answers.
+	Ready func()
+}
+
+type daemon struct {
+	Config
+	log    *slog.Logger
+	volume *store.Volume
+	server atomic.Pointer[fs.Server]
+
+	// using is shared by the commands that work on the volume.
+	using sync.RWMutex
+	// closing is done once the mount has ended, and closed once the volume has too.
+	closing context.Context
+	closed  chan struct{}
+	outcome error
+}
+
+// Run serves a volume until it is unmounted or ctx is done.
+func Run(ctx context.Context, config Config) error {
+	if err := config.prepare(); err != nil {
+		return err
+	}
+	defer tuneRuntime(config.Memory)()
+	logs := newLogs(config.Console)
+	defer logs.close()
+	d := &daemon{Config: config, log: logs.logger(), closed: make(chan struct{})}
+	var err error
+	d.volume, err = openWhenFree(ctx, d.Store, store.Options{
+		Memory: d.Memory, Create: !d.readOnly(), ReadOnly: d.readOnly(), Atime: d.Atime, Log: d.log,
+	}, d.Notice)
+	if err != nil {
+		return err
+	}
+	logs.keepIn(d.Store)
+
+	var beginClosing context.CancelFunc
+	d.closing, beginClosing = context.WithCancel(context.Background())
+	commands, err := control.Listen(d.Store, d.answer)
+	if err == nil {
+		defer commands.Close()
+		if commands.StoreSocketErr != nil && !d.readOnly() {
+			d.log.Warn("commands can reach the daemon only through the mount", "cause", commands.StoreSocketErr)
+		}
+		err = d.serve(ctx, commands.Address)
+	}
+	beginClosing()
+	d.using.Lock()
+	defer d.using.Unlock()
+	if closeErr := d.volume.Close(); closeErr != nil {
+		err = errors.Join(err, fmt.Errorf("not everything was stored: %w", closeErr))
+	}
+	if d.outcome = err; err != nil {
+		d.log.Error("ended with a fault", "cause", err)
+	} else {
+		d.log.Info("unmounted")
+	}
+	close(d.closed)
+	return err
+}
+
+func (o *Options) readOnly() bool { return o.Flags&unix.MS_RDONLY != 0 }
+
+// serve returns when the mount has ended.
+func (d *daemon) serve(ctx context.Context, address string) error {
+	if err := makeMountPoint(d.Mount); err != nil {
+		return err
+	}
+	server, err := fs.Mount(d.volume, d.Mount, fs.Options{
+		Source: d.Store, AllowOther: d.AllowOther, Flags: d.Flags, Control: address, Memory: d.Memory, Log: d.log,
+	})
+	if err != nil {
+		return err
+	}
+	d.server.Store(server)
+	d.log.Info("mounted", "mount", d.Mount, "pid", os.Getpid())
+	d.Ready()
+
+	ended := make(chan error, 1)
+	go func() { ended <- server.Wait() }()
+	select {
+	case err := <-ended:
+		return err
+	case <-ctx.Done():
+	}
+	d.leaveMountPoint()
+	server.Stop()
+	return <-ended
+}
+
+// leaveMountPoint unmounts, unless something else has been mounted there since.
+func (d *daemon) leaveMountPoint() {
+	table, err := mounts.Read()
+	if m, found := table.At(d.Mount); found && m.Store == d.Store {
+		err = fs.Unmount(d.Mount, true)
+	}
+	if err != nil {
+		d.log.Warn("the mount point stays dead until it is unmounted or mounted again", "cause", err)
+	}
+}

@@ -1,0 +1,66 @@
+package daemon
+
+import (
+	"io"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"runtime/debug"
+	"sync"
+
+	"gopkg.in/natefinch/lumberjack.v2"
+)
+
+const (
+	logName     = "cdmifs.log"
+	logMiB      = 4
+	mostHeldLog = 64 << 10
+)
+
+// logs writes to the console, and to a file in the store. Until the store is
+// known to be one, and to be ours, lines for the file are held back.
+type logs struct {
+	console io.Writer
+
+	mu   sync.Mutex
+	held []byte
+	file *lumberjack.Logger
+}
+
+func newLogs(console io.Writer) *logs { return &logs{console: console} }
+
+func (l *logs) logger() *slog.Logger { return slog.New(slog.NewTextHandler(l, nil)) }
+
+// Write never fails: a full disk or a closed terminal must not stop the volume.
+func (l *logs) Write(line []byte) (int, error) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.console != nil {
+		_, _ = l.console.Write(line)
+	}
+	if l.file != nil {
+		_, _ = l.file.Write(line)
+	} else if len(l.held) < mostHeldLog {
+		l.held = append(l.held, line...)
+	}
+	return len(line), nil
+}
+
+func (l *logs) keepIn(storeDir string) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	path := filepath.Join(storeDir, logName)
+	if crashes, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600); err == nil {
+		_ = debug.SetCrashOutput(crashes, debug.CrashOptions{}) // it keeps a copy of the descriptor
+		_ = crashes.Close()
+	}
+	l.file = &lumberjack.Logger{Filename: path, MaxSize: logMiB, MaxBackups: 1}
+	_, _ = l.file.Write(l.held)
+	l.held = nil
+}
+
+func (l *logs) close() {
+	if l.file != nil {
+		_ = l.file.Close() // nothing is buffered
+	}
+}

@@ -1,0 +1,105 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	"github.com/dustin/go-humanize"
+	"golang.org/x/sys/unix"
+
+	"cdmifs/store"
+)
+
+// mostMemory only keeps the arithmetic on a budget from overflowing.
+const mostMemory = 1 << 50
+
+// Options are the choices of one mount.
+type Options struct {
+	Memory     int64
+	AllowOther bool
+	// Flags are those of mount(2).
+	Flags uintptr
+	Atime store.AtimeMode
+}
+
+// DefaultOptions distrust what is stored: a backup holds other machines' setuid
+// programs and devices.
+func DefaultOptions() Options {
+	return Options{Memory: store.DefaultMemory, Flags: unix.MS_NOSUID | unix.MS_NODEV}
+}
+
+func set(flag uintptr) func(*Options)   { return func(o *Options) { o.Flags |= flag } }
+func unset(flag uintptr) func(*Options) { return func(o *Options) { o.Flags &^= flag } }
+
+func atime(mode store.AtimeMode, flag uintptr) func(*Options) {
+	return func(o *Options) { o.Atime, o.Flags = mode, o.Flags&^(unix.MS_NOATIME|unix.MS_STRICTATIME)|flag }
+}
+
+var switches = map[string]func(*Options){
+	"ro": set(unix.MS_RDONLY), "rw": unset(unix.MS_RDONLY),
+	"nosuid": set(unix.MS_NOSUID), "suid": unset(unix.MS_NOSUID),
+	"nodev": set(unix.MS_NODEV), "dev": unset(unix.MS_NODEV),
+	"noexec": set(unix.MS_NOEXEC), "exec": unset(unix.MS_NOEXEC),
+	"sync": set(unix.MS_SYNCHRONOUS), "async": unset(unix.MS_SYNCHRONOUS),
+	"dirsync":     set(unix.MS_DIRSYNC),
+	"noatime":     atime(store.AtimeNever, unix.MS_NOATIME),
+	"strictatime": atime(store.AtimeStrict, unix.MS_STRICTATIME),
+	"relatime":    atime(store.AtimeRelative, 0),
+	"atime":       atime(store.AtimeRelative, 0),
+	"allow_other": func(o *Options) { o.AllowOther = true },
+}
+
+// harmless options ask for what always holds, or speak to mount(8) and systemd.
+var harmless = []string{
+	"", "defaults", "default_permissions", "acl", "user_xattr", "lazytime", "nolazytime", "nodiratime", "diratime",
+	"auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
+}
+
+// Apply takes a comma-separated list of mount options. Later ones win.
+func (o *Options) Apply(list string) error {
+	for option := range strings.SplitSeq(list, ",") {
+		name, value, hasValue := strings.Cut(option, "=")
+		name = strings.ToLower(strings.TrimSpace(name))
+		switch apply := switches[name]; {
+		case apply != nil && hasValue:
+			return fmt.Errorf("the mount option %s takes no value", name)
+		case apply != nil:
+			apply(o)
+		case name == "memory":
+			if err := o.SetMemory(value); err != nil {
+				return err
+			}
+		case !slices.Contains(harmless, name) && !strings.HasPrefix(name, "x-"):
+			return fmt.Errorf("unknown mount option %q; the choices are %s and memory=SIZE",
+				option, strings.Join(slices.Sorted(maps.Keys(switches)), ", "))
+		}
+	}
+	return nil
+}
+
+// SetMemory takes a budget such as 512M or "1.5 GiB". All units are powers of 1024.
+func (o *Options) SetMemory(text string) error {
+	size, err := parseSize(text)
+	switch {
+	case err != nil || size > mostMemory:
+		return fmt.Errorf("%q is no size of memory; write it like 512M or 1.5G", text)
+	case size < store.MinMemory:
+		return fmt.Errorf("%s of memory is too little; give at least %dM, with the unit", humanize.IBytes(size), store.MinMemory>>20)
+	}
+	o.Memory = int64(size)
+	return nil
+}
+
+func parseSize(text string) (uint64, error) {
+	if strings.Contains(text, ",") {
+		return 0, errors.New("a comma may mark thousands or a fraction")
+	}
+	text = strings.TrimSuffix(strings.ToLower(strings.TrimSpace(text)), "b")
+	if strings.TrimRight(text, "kmgtp") != text {
+		text += "i"
+	}
+	return humanize.ParseBytes(text)
+}

@@ -1,0 +1,85 @@
+package daemon
+
+import (
+	"errors"
+	"fmt"
+	"io"
+	"os"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"cdmifs/fs"
+	"cdmifs/internal/mounts"
+)
+
+// prepare resolves the paths, clears a dead mount, and refuses what cannot work
+// before anything is made.
+func (c *Config) prepare() (err error) {
+	if c.Store, err = mounts.Resolve(c.Store); err != nil {
+		return err
+	}
+	if c.Mount, err = mounts.Resolve(c.Mount); err != nil {
+		return err
+	}
+	switch {
+	case mounts.Within(c.Store, c.Mount):
+		return fmt.Errorf("the store %q is inside its own mount point %q, which would hide it; keep the two apart", c.Store, c.Mount)
+	case mounts.Within(c.Mount, c.Store):
+		return fmt.Errorf("the mount point %q is inside the store %q; keep the two apart", c.Mount, c.Store)
+	}
+	if owner, foreign := foreignOwner(c.Store); foreign {
+		return fmt.Errorf("the store %q belongs to uid %d, who could not use the files that root adds; "+
+			"mount it as that user, or take it over with `chown -R root:`", c.Store, owner.UID)
+	}
+	if err := fs.Available(); err != nil {
+		return err
+	}
+	return clearMountPoint(c.Mount)
+}
+
+func clearMountPoint(point string) error {
+	for {
+		table, err := mounts.Read()
+		m, found := table.At(point)
+		switch {
+		case err != nil:
+			return err
+		case !found:
+			return checkMountPoint(point)
+		case !m.Dead():
+			return fmt.Errorf("%q is in use: the volume %q is already mounted there; run `cdmifs umount` on it first", point, m.Store)
+		}
+		if err := fs.Unmount(point, true); err != nil {
+			return fmt.Errorf("clear the mount of a daemon that died: %w", err)
+		}
+	}
+}
+
+func checkMountPoint(point string) error {
+	dir, err := os.OpenFile(point, os.O_RDONLY|unix.O_DIRECTORY, 0)
+	switch {
+	case errors.Is(err, os.ErrNotExist):
+		return nil
+	case errors.Is(err, unix.ENOTDIR):
+		return fmt.Errorf("the mount point %q is not a directory", point)
+	case err != nil:
+		return fmt.Errorf("use the mount point: %w", err)
+	}
+	defer func() { _ = dir.Close() }() // it was only read
+	names, err := dir.Readdirnames(16)
+	if err != nil && !errors.Is(err, io.EOF) {
+		return fmt.Errorf("use the mount point: %w", err)
+	}
+	if slices.Contains(names, "volume.json") && slices.Contains(names, "packs") {
+		return fmt.Errorf("the mount point %q holds a store; the order is `cdmifs mount STORE MNT`", point)
+	}
+	return nil
+}
+
+func makeMountPoint(point string) error {
+	if err := os.MkdirAll(point, 0o777); err != nil {
+		return fmt.Errorf("make the mount point: %w", err)
+	}
+	return nil
+}

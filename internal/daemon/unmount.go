@@ -1,0 +1,86 @@
+package daemon
+
+import (
+	"context"
+	"errors"
+	"fmt"
+
+	"golang.org/x/sys/unix"
+
+	"cdmifs/fs"
+	"cdmifs/internal/control"
+	"cdmifs/internal/mounts"
+)
+
+// Unmount returns once everything is durable and the daemon has gone.
+func Unmount(ctx context.Context, path string, notice func(string)) error {
+	m, table, err := mountAt(path)
+	if err != nil {
+		return err
+	}
+	if m.Dead() {
+		notice("the daemon had died; changes of its last seconds may be missing, unless they were synced")
+		return fs.Unmount(m.Point, true)
+	}
+	daemon := daemonOf(m)
+	if twin, found := table.Twin(m); found {
+		if err := detach(m.Point); err != nil {
+			return err
+		}
+		notice(fmt.Sprintf("the daemon stays, since the volume is also mounted on %q", twin.Point))
+		_, err := daemon.Ask(ctx, control.Request{Op: control.OpSync}, nil)
+		return err
+	}
+
+	end, err := daemon.Begin(ctx, control.Request{Op: control.OpAwaitEnd})
+	if err != nil {
+		return fmt.Errorf("%w; plain `umount` works, but does not wait for the last commit", err)
+	}
+	defer end.Close()
+	if _, err := end.Next(); err != nil {
+		return err
+	}
+	// Without a pidfd, as from another PID namespace, the daemon's last word will do.
+	process, processErr := end.Process()
+	if processErr == nil {
+		defer func() { _ = unix.Close(process) }() // it was only polled
+	}
+	if err := detach(m.Point); err != nil {
+		return err
+	}
+	if _, err := daemon.Ask(ctx, control.Request{Op: control.OpEnd}, nil); err != nil && !errors.Is(err, control.ErrNoDaemon) {
+		return err
+	}
+	_, err = end.Next()
+	for processErr == nil && ctx.Err() == nil {
+		if ready, _ := unix.Poll([]unix.PollFd{{Fd: int32(process), Events: unix.POLLIN}}, 100); ready > 0 {
+			break
+		}
+	}
+	return err
+}
+
+func mountAt(path string) (mounts.Mount, mounts.Table, error) {
+	point, err := mounts.Resolve(path)
+	if err != nil {
+		return mounts.Mount{}, nil, err
+	}
+	table, err := mounts.Read()
+	if m, found := table.At(point); found || err != nil {
+		return m, table, err
+	}
+	for _, m := range table {
+		if m.Store == point || mounts.Within(point, m.Point) {
+			return m, nil, fmt.Errorf("%q is not a mount point; its volume is mounted on %q", path, m.Point)
+		}
+	}
+	return mounts.Mount{}, nil, fmt.Errorf("no cdmifs volume is mounted on %q", path)
+}
+
+func detach(point string) error {
+	err := fs.Unmount(point, false)
+	if errors.Is(err, unix.EBUSY) {
+		return fmt.Errorf("%q is busy: a process has a file or its working directory there; `fuser -vm` names it", point)
+	}
+	return err
+}

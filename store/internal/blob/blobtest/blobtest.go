@@ -1,0 +1,62 @@
+// Package blobtest is the suite that every blob back end must pass.
+package blobtest
+
+import (
+	"errors"
+	"maps"
+	"testing"
+
+	"cdmifs/store/internal/blob"
+)
+
+// Run tests a back end, which must be empty.
+func Run(t *testing.T, store blob.Store) {
+	const id, other blob.ID = 0x00ab, 0xfe00000000000001
+	must := func(err error) {
+		t.Helper()
+		if err != nil {
+			t.Fatal(err)
+		}
+	}
+	expect := func(off int64, want string, wantErr error) {
+		t.Helper()
+		got := make([]byte, len(want))
+		if err := store.ReadAt(id, got, off); !errors.Is(err, wantErr) || (err == nil && string(got) != want) {
+			t.Fatalf("at %d: got %q, %v; want %q, %v", off, got, err, want, wantErr)
+		}
+	}
+	expectList := func(want map[blob.ID]int64) {
+		t.Helper()
+		got := map[blob.ID]int64{}
+		if must(store.List(func(id blob.ID, size int64) { got[id] = size })); !maps.Equal(got, want) {
+			t.Fatalf("listed %v, want %v", got, want)
+		}
+	}
+
+	expect(0, "x", blob.ErrMissing)
+	w, err := store.Create(id)
+	must(err)
+	must(w.Append([]byte("one "), nil, []byte("two")))
+	expect(2, "e tw", nil) // before any sync
+	must(errors.Join(w.Sync(), w.Append([]byte(" three")), w.Seal()))
+	expect(0, "one two three", nil)
+	expect(8, "three!", blob.ErrMissing)
+	if _, err := store.Create(id); err == nil {
+		t.Fatal("a blob was made twice")
+	}
+	if size, err := store.Size(id); size != 13 || err != nil {
+		t.Fatalf("size is %d, %v", size, err)
+	}
+
+	w, err = store.Create(other)
+	must(err)
+	must(errors.Join(w.Append([]byte("x")), w.Seal()))
+	expectList(map[blob.ID]int64{id: 13, other: 1})
+	must(errors.Join(store.Remove(id), store.Remove(id)))
+	expect(0, "o", blob.ErrMissing)
+	if _, err := store.Size(id); !errors.Is(err, blob.ErrMissing) {
+		t.Fatalf("the size of a removed blob gave %v", err)
+	}
+	expectList(map[blob.ID]int64{other: 1})
+	must(store.Close())
+}

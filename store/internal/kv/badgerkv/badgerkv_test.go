@@ -1,0 +1,87 @@
+package badgerkv
+
+import (
+	"errors"
+	"fmt"
+	"log/slog"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/kv/kvtest"
+	"cdmifs/store/internal/wire"
+)
+
+func must(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
+	}
+}
+
+func open(t *testing.T, dir string) *Store {
+	t.Helper()
+	s, err := Open(dir, false, slog.New(slog.DiscardHandler))
+	must(t, err)
+	return s
+}
+
+func TestConformance(t *testing.T) {
+	kvtest.Run(t, func(t *testing.T) kvtest.Opener {
+		dir := t.TempDir()
+		return func() kv.Store { return open(t, dir) }
+	})
+}
+
+func TestUnfinishedCommitIsUndone(t *testing.T) {
+	dir := t.TempDir()
+	s, model := open(t, dir), kvtest.Model{"a": []byte("kept"), "b": {}}
+	must(t, s.Commit(append(model.List("a", "a"), model.List("b", "b")...)))
+	// The second round stands for a crash while the first was being undone.
+	for round := range version(2) {
+		must(t, s.write(s.finished+1+round, []kv.Change{{Key: "a", Value: []byte("torn")}, {Key: "b"}, {Key: "c", Value: []byte("torn")}}))
+	}
+	must(t, s.Close())
+
+	s = open(t, dir)
+	model.Require(t, s)
+	model["c"] = []byte("later")
+	must(t, errors.Join(s.Commit(model.List("c", "c")), s.Close()))
+	s = open(t, dir)
+	model.Require(t, s)
+	must(t, s.Close())
+}
+
+func TestEmptyLogsDoNotStopOpening(t *testing.T) {
+	dir := t.TempDir()
+	s, model := open(t, dir), kvtest.Model{"a": []byte("kept")}
+	must(t, errors.Join(s.Commit(model.List("a", "a")), s.Close()))
+	for _, name := range []string{"00007.mem", "000009.vlog"} {
+		must(t, os.WriteFile(filepath.Join(dir, name), nil, 0o600))
+	}
+	s = open(t, dir)
+	model.Require(t, s)
+	must(t, s.Close())
+}
+
+func TestVerifyFindsADamagedTable(t *testing.T) {
+	dir := t.TempDir()
+	s := open(t, dir)
+	var changes []kv.Change
+	for i := range 5000 {
+		changes = append(changes, kv.Change{Key: kv.Key(fmt.Sprintf("a%05d", i)), Value: make([]byte, 50)})
+	}
+	must(t, errors.Join(s.Commit(changes), s.Close()))
+	tables, _ := filepath.Glob(filepath.Join(dir, "*.sst"))
+	table, err := os.ReadFile(tables[0])
+	must(t, err)
+	table[len(table)/2] ^= 1
+	must(t, os.WriteFile(tables[0], table, 0o600))
+
+	s = open(t, dir)
+	defer func() { must(t, s.Close()) }()
+	if err := s.Verify(); !errors.Is(err, wire.ErrCorrupt) {
+		t.Errorf("Verify gave %v", err)
+	}
+}

@@ -1,0 +1,76 @@
+package pack
+
+import (
+	"bytes"
+	"errors"
+	"math/rand/v2"
+	"testing"
+
+	"cdmifs/store/internal/buffers"
+	"cdmifs/store/internal/wire"
+)
+
+func newCodec(t testing.TB) *Codec {
+	t.Helper()
+	codec, err := NewCodec(1)
+	if err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(codec.Close)
+	return codec
+}
+
+func encode(c *Codec, plain []byte) []byte {
+	encoded := c.Encode(Data, []Slot{{Hash(plain), uint32(len(plain))}}, plain)
+	return append(bytes.Clone(encoded.Head.B), encoded.Tail...)
+}
+
+func decode(c *Codec, frame []byte) (Decoded, error) {
+	stored := buffers.Get(len(frame))
+	stored.B = append(stored.B, frame...)
+	return c.Decode(stored)
+}
+
+func TestFramesShrinkOrStayRaw(t *testing.T) {
+	codec, noise := newCodec(t), make([]byte, 300<<10)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	text := bytes.Repeat([]byte("some text "), 30<<10)
+	if got := len(encode(codec, text)); got > len(text)/100 {
+		t.Errorf("text takes %d bytes", got)
+	}
+	if !bytes.HasSuffix(encode(codec, noise), noise) {
+		t.Error("noise is not stored raw")
+	}
+	// Noise must not keep the text that follows it from being compressed.
+	mixed := append(bytes.Clone(noise[:200<<10]), text[:50<<10]...)
+	if got := len(encode(codec, mixed)); got > 205<<10 {
+		t.Errorf("noise and text take %d bytes", got)
+	}
+	for _, plain := range [][]byte{text, noise, mixed, {1}} {
+		if decoded, err := decode(codec, encode(codec, plain)); err != nil || !bytes.Equal(decoded.Plain, plain) || decoded.TableDamaged {
+			t.Errorf("%d bytes did not come back: %v", len(plain), err)
+		}
+	}
+}
+
+func TestNoFlippedByteGoesUnnoticed(t *testing.T) {
+	codec, plain := newCodec(t), []byte("too short to compress")
+	for at := range encode(codec, plain) {
+		frame := encode(codec, plain)
+		frame[at] ^= 0x10
+		if decoded, err := decode(codec, frame); err == nil && !decoded.TableDamaged && bytes.Equal(decoded.Plain, plain) {
+			t.Errorf("byte %d does not matter", at)
+		}
+	}
+}
+
+func FuzzDecode(f *testing.F) {
+	codec := newCodec(f)
+	f.Add(encode(codec, []byte("raw")))
+	f.Add(encode(codec, bytes.Repeat([]byte("packed"), 100)))
+	f.Fuzz(func(t *testing.T, frame []byte) {
+		if decoded, err := decode(codec, frame); (err != nil && !errors.Is(err, wire.ErrCorrupt)) || len(decoded.Plain) > MaxFrame {
+			t.Fatalf("%d bytes, %v", len(decoded.Plain), err)
+		}
+	})
+}

@@ -1,0 +1,96 @@
+package store
+
+import (
+	"errors"
+	"fmt"
+	"math/rand/v2"
+	"slices"
+	"sync"
+	"testing"
+)
+
+// The kernel serialises changes to a directory and refuses loops; other fronts do not.
+func TestTreeStaysWholeUnderRacingChanges(t *testing.T) {
+	v := newVolume(t, ChunkSizes{})
+	refusals := []error{ErrNotFound, ErrStale, ErrExists, ErrNotDir, ErrIsDir, ErrNotEmpty, ErrInvalid, ErrNotPermitted}
+	var workers sync.WaitGroup
+	for seed := range uint64(4) {
+		workers.Go(func() {
+			rng := rand.New(rand.NewPCG(seed, 10))
+			name := func() string { return string("abc"[rng.IntN(3)]) }
+			somewhere := func() Ino {
+				at := Root
+				for range rng.IntN(4) {
+					if attr, err := v.Lookup(at, name()); err == nil {
+						at = attr.Ino
+					}
+				}
+				return at
+			}
+			for range 4000 {
+				var err error
+				switch rng.IntN(12) {
+				case 0, 1, 2:
+					_, err = v.Create(somewhere(), name(), Spec{Mode: []Mode{TypeDir, TypeDir, TypeRegular}[rng.IntN(3)]})
+				case 3:
+					_, err = v.Link(somewhere(), somewhere(), name())
+				case 4, 5:
+					err = v.Unlink(somewhere(), name())
+				case 6:
+					err = v.Rmdir(somewhere(), name())
+				case 7:
+					err = v.SetXattr(somewhere(), "user."+name(), nil, 0)
+				case 8:
+					if v.Forget(Ino(rng.Uint64N(v.changes.nextIno.Load()))); rng.IntN(50) == 0 {
+						err = v.Sync()
+					}
+				default:
+					err = v.Rename(somewhere(), name(), somewhere(), name(), RenameFlags(rng.IntN(5)), Owner{})
+				}
+				if err != nil && !slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) }) {
+					t.Error(err)
+				}
+			}
+		})
+	}
+	workers.Wait()
+	if problems := v.afterCrash().problems(); len(problems) > 0 {
+		t.Errorf("a commit caught an operation half done: %q", problems)
+	}
+}
+
+func TestADirectoryCannotMoveIntoItself(t *testing.T) {
+	v := newVolume(t, ChunkSizes{})
+	inner := v.create(v.create(Root, "outer", TypeDir), "inner", TypeDir)
+	v.create(inner, "leaf", TypeDir)
+	for _, err := range []error{
+		v.Rename(Root, "outer", inner, "x", 0, Owner{}),
+		v.Rename(Root, "outer", inner, "leaf", RenameExchange, Owner{}),
+		v.Rename(inner, "leaf", Root, "outer", RenameExchange, Owner{}),
+	} {
+		if !errors.Is(err, ErrInvalid) {
+			t.Errorf("got %v", err)
+		}
+	}
+}
+
+func TestAListingGoesOnFromAnyPosition(t *testing.T) {
+	v := newVolume(t, ChunkSizes{})
+	for i := range 6 {
+		v.create(Root, fmt.Sprint(i), TypeFIFO)
+	}
+	head, err := v.Entries(Root, 0, 2)
+	must(t, errors.Join(err, v.Sync()))
+	v.delete("1")
+	v.delete("2")
+	must(t, errors.Join(v.Rename(Root, "0", Root, "seen", 0, Owner{}), v.Rename(Root, "4", Root, "unseen", 0, Owner{})))
+	rest, err := v.Entries(Root, head[1].Position, 10)
+	must(t, err)
+	var names []string
+	for _, e := range append(head, rest...) {
+		names = append(names, e.Name)
+	}
+	if want := []string{"0", "1", "3", "unseen", "5"}; !slices.Equal(names, want) {
+		t.Errorf("listed %q, want %q", names, want)
+	}
+}
