@@ -2,6 +2,7 @@ package integration
 
 import (
 	"bytes"
+	"errors"
 	"fmt"
 	"io/fs"
 	"math/rand/v2"
@@ -30,7 +31,8 @@ func crashInMidBackup(v *rig.Volume, rng *rand.Rand, round int, crash func()) {
 	must(v.T, collect.Start())
 	time.Sleep(time.Duration(rng.IntN(700)) * time.Millisecond)
 	crash()
-	_, _ = backup.Wait(), collect.Wait() // they fail
+	// rsync can hang when its destination dies under it.
+	_ = errors.Join(backup.Cancel(), collect.Cancel(), backup.Wait(), collect.Wait())
 }
 
 // expectNoFalseWitness is the promise that rsync relies on: a file with the

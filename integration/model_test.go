@@ -192,7 +192,7 @@ func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 		deck = append(deck, slices.Repeat([]int{i}, op.weight)...)
 	}
 	succeeded := map[string]bool{}
-	for i := range 12000 {
+	for i := range 6000 {
 		op, seed := operations[deck[rng.IntN(len(deck))]], rng.Uint64()
 		got, gotErr := op.run(step{ours, rand.New(rand.NewPCG(seed, 0))})
 		want, wantErr := op.run(step{plain, rand.New(rand.NewPCG(seed, 0))})

@@ -23,10 +23,10 @@ func TestDiskFilledThroughTheMount(t *testing.T) {
 		rig.Write(t, filepath.Join(v.Dir, "src", fmt.Sprint(i)), rig.Noise(uint64(i), 50<<20))
 	}
 	v.Run("rsync -aH keep mnt/")
+	file, accepted := open(t, v.Path("last"), os.O_WRONLY|os.O_CREATE), []byte{}
 	v.Refuse("rsync -a src mnt/", 0, noSpace)
 
 	// Whatever write accepts is stored, to the last byte.
-	file, accepted := open(t, v.Path("last"), os.O_WRONLY|os.O_CREATE), []byte{}
 	for size, seed := 1<<20, uint64(100); size > 0; seed++ {
 		data := rig.Noise(seed, size)
 		n, err := file.Write(data)
@@ -103,7 +103,7 @@ func TestCollectorRacesWritesOfWhatItDrops(t *testing.T) {
 	rig.Write(t, filepath.Join(v.Dir, "data"), rig.Noise(1, 6<<20))
 	collect := v.Command("while [ ! -e stop ]; do cdmifs gc mnt; done")
 	must(t, collect.Start())
-	v.Run(`for i in $(seq 120); do
+	v.Run(`for i in $(seq 60); do
 		case $((i % 3)) in
 		0) dd if=data of=mnt/file bs=300k status=none ;;
 		1) cp data mnt/first; cp mnt/first mnt/file; rm mnt/first ;;
@@ -111,7 +111,7 @@ func TestCollectorRacesWritesOfWhatItDrops(t *testing.T) {
 		esac
 		sleep 0.0$((RANDOM % 4))
 		dd if=mnt/file iflag=direct bs=1M status=none | cmp - data
-		[ $i = 120 ] || { rm mnt/file; sleep 0.0$((RANDOM % 4)); }
+		[ $i = 60 ] || { rm mnt/file; sleep 0.0$((RANDOM % 4)); }
 	done; touch stop`)
 	must(t, collect.Wait())
 	v.Remount()

@@ -73,7 +73,7 @@ func TestAUserMountsThroughFusermount(t *testing.T) {
 	user.Expect(`cdmifs mount "$STORE" mnt; findmnt -no FSTYPE,SOURCE mnt`, "fuse.cdmifs "+v.Store)
 	user.Run("rsync -aHAX src mnt/; cdmifs gc mnt")
 	v.As(alice).Refuse("ls mnt", 2, denied)
-	v.As(alice).Refuse("cdmifs status mnt", 1, "no daemon answers")
+	v.As(alice).Refuse("cdmifs status mnt", 1, "only root and the user who mounted")
 	user.Refuse("cd mnt; cdmifs umount .", 1, "is busy")
 	user.Run(`kill -9 $(cdmifs status --json mnt | grep -oP '"pid": \K\d+'); cdmifs mount "$STORE" mnt`)
 	user.Same("src", "mnt/src")
