@@ -28,6 +28,10 @@ test:
 	CGO_ENABLED=1 go test -race -timeout 8m $$(go list ./... | grep -v /integration)
 	go test -count 1 -timeout 9m ./integration/...
 
+bench: build
+	@scripts/need fuse3 rsync sqlite3 xz-utils linux-source-6.1 restic borgbackup python3-pyfuse3 gocryptfs
+	go run ./integration/bench $(BENCH)
+
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "Run gofmt on: $$unformatted"; exit 1; }
 	go vet ./...
