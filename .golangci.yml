@@ -14,6 +14,8 @@ linters:
     - usestdlibvars
     - wastedassign
   settings:
+    gocritic:
+      disabled-checks: [appendAssign] # encoders build records in borrowed buffers
     nolintlint:
       require-explanation: true
       require-specific: true

@@ -33,11 +33,10 @@ func (d *device) close() error {
 	return unix.Close(d.fd)
 }
 
-// send writes a message whose header is still to be filled in.
-func (d *device) send(message []byte, status int32, unique uint64) error {
+// notify writes a message whose header is still to be filled in.
+func (d *device) notify(message []byte, status int32) error {
 	binary.NativeEndian.PutUint32(message, uint32(len(message)))
 	binary.NativeEndian.PutUint32(message[4:], uint32(status))
-	binary.NativeEndian.PutUint64(message[8:], unique)
 	d.closing.RLock()
 	defer d.closing.RUnlock()
 	if d.closed {
@@ -62,12 +61,12 @@ const (
 func (d *device) invalidateInode(ino store.Ino, from invalidation) error {
 	message := binary.NativeEndian.AppendUint64(make([]byte, outHeaderSize), uint64(ino))
 	message = binary.NativeEndian.AppendUint64(message, uint64(from))
-	return d.send(binary.NativeEndian.AppendUint64(message, 0), -fuse.NOTIFY_INVAL_INODE, 0)
+	return d.notify(binary.NativeEndian.AppendUint64(message, 0), -fuse.NOTIFY_INVAL_INODE)
 }
 
 func (d *device) invalidateEntry(dir store.Ino, name string) error {
 	message := binary.NativeEndian.AppendUint64(make([]byte, outHeaderSize), uint64(dir))
 	message = binary.NativeEndian.AppendUint32(message, uint32(len(name)))
 	message = binary.NativeEndian.AppendUint32(message, 0)
-	return d.send(append(append(message, name...), 0), -fuse.NOTIFY_INVAL_ENTRY, 0)
+	return d.notify(append(append(message, name...), 0), -fuse.NOTIFY_INVAL_ENTRY)
 }

@@ -6,6 +6,7 @@ package fs
 import (
 	"errors"
 	"log/slog"
+	"math"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -88,7 +89,16 @@ func (f *front) dirChanged(err error) fuse.Status {
 	return f.status(err)
 }
 
-func inoOf(header *fuse.InHeader) store.Ino { return store.Ino(header.NodeId) }
+// rootAlias stands for the root in the requests that go-fuse sees. It would take
+// one name there, .go-fuse-epoll-hack, for its own.
+const rootAlias = math.MaxUint64 - 1
+
+func inoOf(header *fuse.InHeader) store.Ino {
+	if header.NodeId == rootAlias {
+		return store.Root
+	}
+	return store.Ino(header.NodeId)
+}
 
 func callerOf(header *fuse.InHeader) store.Owner {
 	return store.Owner{UID: header.Uid, GID: header.Gid}

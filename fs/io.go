@@ -9,14 +9,6 @@ import (
 	"cdmifs/store"
 )
 
-func (f *front) Read(_ cancel, in *fuse.ReadIn, buf []byte) (fuse.ReadResult, fuse.Status) {
-	n, err := f.files.get(in.Fh).ReadAt(buf, int64(in.Offset))
-	if err != nil {
-		return nil, f.status(err)
-	}
-	return fuse.ReadResultData(buf[:n]), fuse.OK
-}
-
 func (f *front) Write(_ cancel, in *fuse.WriteIn, data []byte) (uint32, fuse.Status) {
 	var flags store.WriteFlags
 	switch {

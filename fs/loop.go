@@ -30,6 +30,13 @@ type opcode uint32
 
 // The requests that the loop itself knows.
 const (
+	opLookup        opcode = 1
+	opGetAttr       opcode = 3
+	opSetAttr       opcode = 4
+	opOpen          opcode = 14
+	opRead          opcode = 15
+	opWrite         opcode = 16
+	opRelease       opcode = 18
 	opFsync         opcode = 20
 	opInit          opcode = 26
 	opFsyncDir      opcode = 30
@@ -41,6 +48,7 @@ const (
 // hears itself, so the usual request wakes no other thread. A watchdog brings in
 // more workers when a request is slow or there are too many.
 type loop struct {
+	front    *front
 	device   *device
 	protocol *fuse.ProtocolServer
 	most     int32
@@ -62,16 +70,16 @@ type loop struct {
 	running  sync.WaitGroup
 }
 
-func startLoop(d *device, protocol *fuse.ProtocolServer, mostWorkers int32) (*loop, error) {
+func startLoop(f *front, protocol *fuse.ProtocolServer, mostWorkers int32) (*loop, error) {
 	stopFd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 	if err == nil {
-		err = unix.SetNonblock(d.fd, true)
+		err = unix.SetNonblock(f.device.fd, true)
 	}
 	if err != nil {
 		return nil, err
 	}
 	l := &loop{
-		device: d, protocol: protocol, most: mostWorkers, stopFd: stopFd,
+		front: f, device: f.device, protocol: protocol, most: mostWorkers, stopFd: stopFd,
 		ready: make(chan struct{}), spare: make(chan struct{}), alert: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
 	l.running.Go(l.watch)
@@ -193,9 +201,10 @@ func (w *worker) read() []byte {
 	if w.stopping.Load() {
 		return nil
 	}
-	n, err := unix.Read(w.device.fd, w.in)
-	switch err { //nolint:errorlint // a bare errno, on the hottest path
-	case nil:
+	// It cannot block, so the scheduler need not know.
+	n, _, err := unix.RawSyscall(unix.SYS_READ, uintptr(w.device.fd), uintptr(unsafe.Pointer(&w.in[0])), uintptr(len(w.in)))
+	switch err {
+	case 0:
 		return w.in[:n]
 	case unix.EAGAIN, unix.EINTR, unix.ENOENT:
 	case unix.ENODEV: // unmounted
@@ -213,29 +222,49 @@ func (w *worker) answer(request []byte) {
 		default:
 		}
 	}
-	header := (*fuse.InHeader)(unsafe.Pointer(&request[0]))
-	op := opcode(header.Opcode)
-	switch op {
+	header := as[fuse.InHeader](request)
+	switch opcode(header.Opcode) {
 	case opFsync, opFsyncDir, opCopyFileRange:
 		w.addListener()
 	case opInterrupt: // the kernel then sends no more
-		w.refuse(header, fuse.ENOSYS)
+		w.send(w.frame(header, 0, fuse.ENOSYS))
 		return
 	case opInit:
-		offered := (*fuse.InitIn)(unsafe.Pointer(header))
+		offered := as[fuse.InitIn](request)
 		w.device.mapsDirectFiles.Store(offered.Flags&fuse.CAP_INIT_EXT != 0 && offered.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0)
 		defer close(w.ready)
 	}
-	n, status := w.protocol.HandleRequest([][]byte{request}, [][]byte{w.out})
-	if !status.Ok() {
-		w.refuse(header, status)
-	} else if n > 0 {
-		// It fails if the caller is gone, or else the kernel gives the caller EIO.
-		_, _ = unix.Write(w.device.fd, w.out[:n])
-	}
-	w.eager = len(request)+n < largeTransfer && runtime.NumCPU() > 1
+	reply := w.replyTo(header, request)
+	w.send(reply)
+	w.eager = len(request)+len(reply) < largeTransfer && runtime.NumCPU() > 1
 }
 
-func (w *worker) refuse(header *fuse.InHeader, status fuse.Status) {
-	_ = w.device.send(w.out[:outHeaderSize], -int32(status), header.Unique) // as for any reply
+func (w *worker) replyTo(header *fuse.InHeader, request []byte) []byte {
+	if size, status, known := w.front.answerFrequent(request, w.out[outHeaderSize:]); known {
+		return w.frame(header, size, status)
+	}
+	if header.NodeId == fuse.FUSE_ROOT_ID {
+		header.NodeId = rootAlias
+	}
+	n, status := w.protocol.HandleRequest([][]byte{request}, [][]byte{w.out})
+	if !status.Ok() {
+		return w.frame(header, 0, status)
+	}
+	return w.out[:n]
+}
+
+// frame puts the header before a reply's body. An error has no body.
+func (w *worker) frame(header *fuse.InHeader, size int, status fuse.Status) []byte {
+	if !status.Ok() {
+		size = 0
+	}
+	*as[fuse.OutHeader](w.out) = fuse.OutHeader{Length: uint32(outHeaderSize + size), Status: -int32(status), Unique: header.Unique}
+	return w.out[:outHeaderSize+size]
+}
+
+func (w *worker) send(reply []byte) {
+	if len(reply) > 0 {
+		// It fails if the caller is gone, or else the kernel gives the caller EIO.
+		_, _ = unix.Write(w.device.fd, reply)
+	}
 }

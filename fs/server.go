@@ -50,7 +50,7 @@ func Mount(v *store.Volume, dir string, opts Options) (*Server, error) {
 	}
 	// The workers' buffers take up to an eighth of the memory.
 	mostWorkers := min(64, cmp.Or(opts.Memory, store.DefaultMemory)/8/(2*mostTransfer))
-	l, err := startLoop(f.device, fuse.NewProtocolServer(f, protocolOptions(opts.Log)), int32(mostWorkers))
+	l, err := startLoop(f, fuse.NewProtocolServer(f, protocolOptions(opts.Log)), int32(mostWorkers))
 	if err != nil {
 		return nil, errors.Join(err, f.device.close(), Unmount(dir, true))
 	}

@@ -17,7 +17,7 @@ import (
 
 func TestNamesAreBytes(t *testing.T) {
 	v := rig.Mounted(t)
-	names := []string{"\xff\xfe", "a\nb", " ", "A", "a", "e\u0301", "\u00e9", "...", strings.Repeat("n", 255)}
+	names := []string{"\xff\xfe", "a\nb", " ", "A", "a", "e\u0301", "\u00e9", "...", ".go-fuse-epoll-hack", strings.Repeat("n", 255)}
 	for _, name := range names {
 		rig.Write(t, v.Path(name), []byte(name))
 	}

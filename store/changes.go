@@ -42,6 +42,11 @@ func notify(wake chan<- struct{}) {
 
 func (c *changes) signal() { notify(c.any) }
 
+func (c *changes) hurry() {
+	notify(c.any)
+	notify(c.urgent)
+}
+
 // markDirty has the next commit record n, which is locked.
 func (v *Volume) markDirty(n *node) {
 	if n.dirty {
@@ -73,7 +78,7 @@ func (v *Volume) modify(n *node, t Time) {
 func (v *Volume) overdue() bool {
 	bytes := v.tree.Bytes() + v.chunks.UncommittedBytes() + v.changes.count.Load()*dirtyNodeCost
 	if bytes > v.budget.uncommitted {
-		notify(v.changes.urgent)
+		v.changes.hurry()
 	}
 	return bytes > 2*v.budget.uncommitted
 }

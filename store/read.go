@@ -12,7 +12,7 @@ import (
 const (
 	// Read-ahead grows with the run that has been read, in steps that separate
 	// goroutines fetch.
-	aheadStep = 512 << 10
+	aheadStep = 1 << 20
 	mostAhead = 8 << 20
 	// The kernel's own read-ahead arrives out of order by up to this much.
 	aheadSlack = 2 << 20
@@ -83,7 +83,7 @@ func (a *readAhead) follow(v *Volume, m filemap.Map, off, end, size int64) {
 	a.end = max(a.end, end)
 	a.fetched = max(a.fetched, a.end)
 	run := a.end - a.start
-	if run < aheadStep/4 {
+	if run < aheadStep/8 {
 		return
 	}
 	for lead := min(2*run, mostAhead, v.budget.frames/6); a.fetched-a.end < lead && a.fetched < size; {

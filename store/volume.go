@@ -219,7 +219,7 @@ func (v *Volume) openTree() (err error) {
 	v.chunks, err = chunks.Open(chunks.Config{
 		Volume: v.config.volume, Meta: v.meta, Blobs: dirblob.New(filepath.Join(v.dir, packsName)),
 		CacheBytes: v.budget.frames, Workers: workers, ReadOnly: v.opts.ReadOnly, Log: v.log,
-		MakeRoom: func(bytes int64) bool { return v.space.Yield(bytes) }, Changed: v.changes.signal,
+		MakeRoom: func(bytes int64) bool { return v.space.Yield(bytes) }, Changed: v.changes.signal, Overdue: v.changes.hurry,
 	})
 	if err != nil {
 		return err

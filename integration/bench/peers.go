@@ -98,7 +98,9 @@ func (s *site) write(source, name string) (seconds float64) {
 	if s.backup != "" {
 		return s.timed(s.backup, env...)
 	}
-	return s.mounted(func() { s.sh(`if [ -d "$SRC" ]; then rsync -a "$SRC/" "mnt/$NAME/"; else cp "$SRC" "mnt/$NAME"; fi`, env...) })
+	return s.mounted(func() {
+		s.sh(`if [ -d "$SRC" ]; then rsync -a "$SRC/" "mnt/$NAME/"; else cp "$SRC" "mnt/$NAME"; fi`, env...)
+	})
 }
 
 func (s *site) read(source, name string) (seconds float64) {

@@ -21,6 +21,8 @@ type Store interface {
 	Create(id ID) (Writer, error)
 	// ReadAt fills p from offset off, or fails.
 	ReadAt(id ID, p []byte, off int64) error
+	// ReadOnce is ReadAt for bytes that are not worth keeping in any cache.
+	ReadOnce(id ID, p []byte, off int64) error
 	// Size returns a blob's length.
 	Size(id ID) (int64, error)
 	// List visits every blob, in any order.

@@ -34,19 +34,23 @@ type Config struct {
 	MakeRoom func(bytes int64) bool
 	// Changed is told that there is something to commit which no Put caused.
 	Changed func()
+	// Overdue is told that the next commit should not wait.
+	Overdue func()
 }
 
 // Store holds the chunks of one volume.
 type Store struct {
 	Config
-	codec  *pack.Codec
-	index  *kv.Layer
-	frames *lru.Cache[Home, cachedFrame]
-	sizes  *lru.Cache[blob.ID, int64]
+	decoder *pack.Decoder
+	hints   hints
+	index   *kv.Layer
+	frames  *lru.Cache[Home, cachedFrame]
+	sizes   *lru.Cache[blob.ID, int64]
 	// The first stream takes every frame, the second a copy of each tree frame.
 	streams [2]stream
-	// inFlight has one token for each frame between sealing and the pack.
-	inFlight chan struct{}
+	// sealed holds the frames that wait for one of the writers.
+	sealed  chan *frame
+	writers sync.WaitGroup
 	// commits tells a caller whether the index may have changed under the layer.
 	commits atomic.Uint64
 
@@ -64,17 +68,17 @@ type Store struct {
 
 // Open loads the store's totals. It reads nothing else.
 func Open(config Config) (*Store, error) {
-	codec, err := pack.NewCodec(config.Workers)
+	decoder, err := pack.NewDecoder(config.Workers + 1)
 	if err != nil {
 		return nil, err
 	}
 	s := &Store{
 		Config:   config,
-		codec:    codec,
+		decoder:  decoder,
 		index:    kv.NewLayer(config.Meta),
 		frames:   lru.New[Home](config.CacheBytes, (*cachedFrame).size, (*cachedFrame).release),
 		sizes:    lru.New[blob.ID](4096, func(*int64) int64 { return 1 }, nil),
-		inFlight: make(chan struct{}, 2*config.Workers+2),
+		sealed:   make(chan *frame, 2*config.Workers+2),
 		filling:  map[pack.Kind]*frame{},
 		writing:  map[*frame]struct{}{},
 		pending:  map[Key]pendingChunk{},
@@ -82,6 +86,12 @@ func Open(config Config) (*Store, error) {
 	}
 	s.counts, err = loadCounts(config.Meta)
 	s.recorded = s.counts
+	for i := 0; i < config.Workers && err == nil; i++ {
+		var encoder *pack.Encoder
+		if encoder, err = pack.NewEncoder(); err == nil {
+			s.writers.Go(func() { s.writeFrames(encoder) })
+		}
+	}
 	return s, err
 }
 
@@ -103,12 +113,13 @@ func (s *Store) UncommittedBytes() int64 { return s.index.Bytes() }
 
 // Close drops whatever was not committed.
 func (s *Store) Close() error {
-	s.awaitFrames()
+	close(s.sealed)
+	s.writers.Wait()
 	s.closePacks()
 	var err error
 	for p := range s.unsynced {
 		err = errors.Join(err, p.writer.Seal())
 	}
-	s.codec.Close()
+	s.decoder.Close()
 	return errors.Join(err, s.Blobs.Close())
 }

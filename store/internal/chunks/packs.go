@@ -6,6 +6,8 @@ import (
 	"math/rand/v2"
 	"sync"
 
+	"golang.org/x/sync/errgroup"
+
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/pack"
@@ -15,6 +17,13 @@ import (
 
 // PackTarget is the length at which a pack is closed.
 const PackTarget = 32 << 20
+
+const (
+	mostSyncs = 16
+	// A commit is asked for at so many packs, so that the disk flushes its own
+	// cache while more are written, and the last sync has little to wait for.
+	mostUnsynced = 4
+)
 
 // ErrSync means that a pack could not be made durable. What it holds is then
 // unknown, and trying again proves nothing.
@@ -85,7 +94,9 @@ func (s *Store) appendTo(st *stream, encoded pack.Encoded) (Home, error) {
 	s.counts.PackBytes += added
 	s.unsynced[p] = struct{}{}
 	if p.length += added; p.length >= PackTarget {
-		p.closed, st.pack = true, nil
+		if p.closed, st.pack = true, nil; len(s.unsynced) >= mostUnsynced {
+			s.Overdue()
+		}
 	}
 	return home, nil
 }
@@ -112,11 +123,13 @@ func (s *Store) Prepare(batch []kv.Change) ([]kv.Change, error) {
 	if err := s.flush(); err != nil {
 		return nil, err
 	}
-	var err error
+	// Side by side, syncs share the disk's flushes.
+	var syncs errgroup.Group
+	syncs.SetLimit(mostSyncs)
 	for _, sync := range s.freeze() {
-		err = errors.Join(err, sync())
+		syncs.Go(sync)
 	}
-	if err != nil {
+	if err := syncs.Wait(); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrSync, err)
 	}
 	return s.index.AppendFrozen(batch), nil

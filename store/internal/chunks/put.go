@@ -1,6 +1,8 @@
 package chunks
 
 import (
+	"runtime"
+
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/buffers"
 	"cdmifs/store/internal/lru"
@@ -9,7 +11,7 @@ import (
 
 const (
 	// frameTarget trades the ratio of compression against the cost of one small read.
-	frameTarget = 256 << 10
+	frameTarget = 384 << 10
 	// mostSlots bounds the memory that tiny chunks take on their way to a pack.
 	mostSlots = 2048
 )
@@ -100,7 +102,7 @@ func (s *Store) Add(probe Probe, chunk []byte) error {
 	full, err := s.addLocked(probe, chunk)
 	s.mu.Unlock()
 	if full != nil {
-		s.startWriting(full)
+		s.sealed <- full
 	}
 	return err
 }
@@ -139,22 +141,24 @@ func (s *Store) addLocked(probe Probe, chunk []byte) (full *frame, err error) {
 	return f, nil
 }
 
-// sealLocked makes a commit wait for f. The caller then starts writing it.
+// sealLocked makes a commit wait for f. The caller then hands it to the writers.
 func (s *Store) sealLocked(f *frame) {
 	f.tried = make(chan struct{})
 	s.writing[f] = struct{}{}
 }
 
-func (s *Store) startWriting(f *frame) {
-	s.inFlight <- struct{}{}
-	go func() {
-		s.write(f)
-		<-s.inFlight
-	}()
+// writeFrames keeps to one thread, and so mostly to one core: the encoder's
+// tables are as large as a core's cache.
+func (s *Store) writeFrames(encoder *pack.Encoder) {
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	for f := range s.sealed {
+		s.write(encoder, f)
+	}
 }
 
-func (s *Store) write(f *frame) {
-	encoded := s.codec.Encode(f.kind, f.slots, f.plain.B)
+func (s *Store) write(encoder *pack.Encoder, f *frame) {
+	encoded := encoder.Encode(f.kind, f.slots, f.plain.B)
 	defer encoded.Head.Release()
 	placed, err := s.place(f.kind, encoded)
 
@@ -214,7 +218,7 @@ func (s *Store) flush() error {
 	}
 	s.mu.Unlock()
 	for _, f := range frames {
-		s.startWriting(f)
+		s.sealed <- f
 	}
 	return s.awaitFrames()
 }

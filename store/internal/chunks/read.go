@@ -59,7 +59,21 @@ func (f *cachedFrame) chunk(id pack.ID, entry *Entry) ([]byte, error) {
 
 // View shows a chunk to use, which must be quick and must not keep the bytes.
 // Damage gives an error that wraps wire.ErrCorrupt, and is recorded.
-func (s *Store) View(key Key, use func(chunk []byte)) error {
+func (s *Store) View(key Key, use func(chunk []byte)) error { return s.view(key, s.Blobs.ReadAt, use) }
+
+// readFunc is one of the blob store's two ways to read.
+type readFunc func(id blob.ID, p []byte, off int64) error
+
+func (s *Store) viewData(id pack.ID, read readFunc, use func([]byte)) error {
+	if home, entry, found := s.hints.find(&id); found {
+		if _, err := s.viewAt(home, id, &entry, read, use); err == nil {
+			return nil
+		}
+	}
+	return s.view(Key{pack.Data, id}, read, use)
+}
+
+func (s *Store) view(key Key, read readFunc, use func([]byte)) error {
 	var tried Entry
 	var failure error
 	for !s.viewPending(key, use) {
@@ -75,7 +89,7 @@ func (s *Store) View(key Key, use func(chunk []byte)) error {
 		}
 		tried, failure = entry, nil
 		for _, home := range entry.Homes() {
-			if _, err = s.viewAt(home, key.ID, &entry, use); err == nil {
+			if _, err = s.viewAt(home, key.ID, &entry, read, use); err == nil {
 				s.noteDamage(key, entry, failure) // of an earlier copy, if any
 				return nil
 			}
@@ -106,9 +120,11 @@ func (s *Store) viewPending(key Key, use func([]byte)) bool {
 }
 
 // viewAt shows one copy of a chunk, and reports a damaged table in its frame.
-func (s *Store) viewAt(home Home, id pack.ID, entry *Entry, use func([]byte)) (tableDamaged bool, err error) {
+func (s *Store) viewAt(home Home, id pack.ID, entry *Entry, read readFunc, use func([]byte)) (tableDamaged bool, err error) {
 	item, err := s.frames.Get(home, func(item *frameItem) (err error) {
-		item.Value.Decoded, err = s.readFrame(home, entry.FrameLength)
+		if item.Value.Decoded, err = s.readFrame(home, entry.FrameLength, read); err == nil {
+			s.hints.learn(home, entry.FrameLength, &item.Value.Decoded)
+		}
 		return err
 	})
 	if err == nil {
@@ -123,28 +139,31 @@ func (s *Store) viewAt(home Home, id pack.ID, entry *Entry, use func([]byte)) (t
 	return false, fmt.Errorf("pack %s at %d: %w", home.Pack, home.At, err)
 }
 
-func (s *Store) readFrame(home Home, length uint32) (pack.Decoded, error) {
+func (s *Store) readFrame(home Home, length uint32, read readFunc) (pack.Decoded, error) {
 	stored := buffers.Get(int(length))
 	stored.B = stored.B[:length]
-	if err := s.Blobs.ReadAt(home.Pack, stored.B, int64(home.At)); err != nil {
+	if err := read(home.Pack, stored.B, int64(home.At)); err != nil {
 		stored.Release()
 		if errors.Is(err, blob.ErrMissing) || errors.Is(err, syscall.EIO) {
 			err = fmt.Errorf("%w: %w", wire.ErrCorrupt, err)
 		}
 		return pack.Decoded{}, err
 	}
-	return s.codec.Decode(stored)
+	return s.decoder.Decode(stored)
 }
 
 // ReadAt fills p from offset off of a data chunk.
 func (s *Store) ReadAt(id pack.ID, p []byte, off int) error {
 	copied := 0
-	err := s.View(Key{pack.Data, id}, func(chunk []byte) { copied = copy(p, chunk[min(off, len(chunk)):]) })
+	err := s.viewData(id, s.Blobs.ReadAt, func(chunk []byte) { copied = copy(p, chunk[min(off, len(chunk)):]) })
 	if err == nil && copied < len(p) {
 		return fmt.Errorf("chunk %s: %w: it is shorter than its file expects", id, wire.ErrCorrupt)
 	}
 	return err
 }
+
+// Prefetch brings a data chunk that a stream will soon want into the cache, checked.
+func (s *Store) Prefetch(id pack.ID) error { return s.viewData(id, s.Blobs.ReadOnce, func([]byte) {}) }
 
 // DropCache frees the memory of decoded frames.
 func (s *Store) DropCache() { s.frames.Clear() }

@@ -93,7 +93,7 @@ func (s *Store) verifyResident(r *resident) error {
 	}
 	damaged := false
 	for _, home := range r.entry.Homes() {
-		tableDamaged, err := s.viewAt(home, r.key.ID, &r.entry, func([]byte) {})
+		tableDamaged, err := s.viewAt(home, r.key.ID, &r.entry, s.Blobs.ReadOnce, func([]byte) {})
 		if err != nil && !errors.Is(err, wire.ErrCorrupt) {
 			return err
 		}

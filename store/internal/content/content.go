@@ -45,7 +45,7 @@ func (e *Engine) ReadAt(m filemap.Map, p []byte, off int64) error {
 // checked. It stops at the first fault, which the read itself will report.
 func (e *Engine) Prefetch(m filemap.Map, lo, hi int64) {
 	_ = e.pages.Extents(m, lo, hi, func(x filemap.Extent) bool {
-		return x.Off < lo || e.chunks.View(chunks.Key{Kind: pack.Data, ID: x.ID}, func([]byte) {}) == nil
+		return x.Off < lo || e.chunks.Prefetch(x.ID) == nil
 	})
 }
 

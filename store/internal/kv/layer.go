@@ -1,6 +1,8 @@
 package kv
 
 import (
+	"errors"
+	"hash/maphash"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -26,6 +28,9 @@ type Layer struct {
 	active *changeSet
 	frozen *changeSet
 	bytes  atomic.Int64
+
+	commits atomic.Uint64
+	absent  [4096]absence
 }
 
 // NewLayer returns an empty layer above base.
@@ -75,15 +80,42 @@ func (l *Layer) Peek(key Key) (value []byte, changed bool) {
 
 // Get returns the value of key, which must not be changed, or ErrNotFound.
 func (l *Layer) Get(key Key) ([]byte, error) {
+	commits := l.commits.Load()
 	value, changed := l.Peek(key)
 	switch {
 	case !changed:
-		return l.base.Get(key)
+		return l.getBase(key, commits)
 	case value == nil:
 		return nil, ErrNotFound
 	}
 	return value, nil
 }
+
+// absence is a key that the store lacked after so many commits.
+type absence struct {
+	mu      sync.Mutex
+	key     Key
+	commits uint64
+}
+
+// getBase remembers a few absent keys: a name is looked up before it is made.
+func (l *Layer) getBase(key Key, commits uint64) ([]byte, error) {
+	slot := &l.absent[maphash.String(absenceSeed, string(key))%uint64(len(l.absent))]
+	slot.mu.Lock()
+	known := slot.key == key && slot.commits == commits && commits == l.commits.Load()
+	if slot.mu.Unlock(); known {
+		return nil, ErrNotFound
+	}
+	value, err := l.base.Get(key)
+	if errors.Is(err, ErrNotFound) {
+		slot.mu.Lock()
+		slot.key, slot.commits = key, commits
+		slot.mu.Unlock()
+	}
+	return value, err
+}
+
+var absenceSeed = maphash.MakeSeed()
 
 // List returns in order up to limit keys that start with prefix and are not
 // below from, with their values.
@@ -174,5 +206,6 @@ func (l *Layer) AppendFrozen(batch []Change) []Change {
 func (l *Layer) Committed() {
 	l.mu.Lock()
 	defer l.mu.Unlock()
+	l.commits.Add(1)
 	l.frozen = new(changeSet)
 }

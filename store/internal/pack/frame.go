@@ -32,23 +32,28 @@ type Slot struct {
 	Length uint32
 }
 
-// Codec encodes and decodes frames. It is safe for concurrent use.
-type Codec struct {
-	encoder *zstd.Encoder
-	decoder *zstd.Decoder
+// Encoder builds frames, one at a time.
+type Encoder struct {
+	zstd *zstd.Encoder
+	// raw counts the latest frames that did not compress.
+	raw int
 }
 
-// NewCodec returns a codec that works on so many frames at once.
-func NewCodec(workers int) (*Codec, error) {
+// NewEncoder returns an encoder. It takes its memory at the first frame.
+func NewEncoder() (*Encoder, error) {
 	// Every chunk is checked against its hash, so zstd's checksum adds nothing.
-	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(workers), zstd.WithWindowSize(zstdWindow),
-		zstd.WithEncoderCRC(false))
-	if err != nil {
-		return nil, err
-	}
-	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(workers+1), zstd.WithDecoderMaxMemory(MaxFrame),
+	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(zstdWindow), zstd.WithEncoderCRC(false))
+	return &Encoder{zstd: encoder}, err
+}
+
+// Decoder reads frames. It is safe for concurrent use.
+type Decoder struct{ zstd *zstd.Decoder }
+
+// NewDecoder returns a decoder that works on so many frames at once.
+func NewDecoder(workers int) (*Decoder, error) {
+	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(workers), zstd.WithDecoderMaxMemory(MaxFrame),
 		zstd.WithDecodeAllCapLimit(true))
-	return &Codec{encoder, decoder}, err
+	return &Decoder{decoder}, err
 }
 
 // Encoded is a frame ready for a pack: Head, then Tail.
@@ -61,7 +66,7 @@ type Encoded struct {
 func (e Encoded) Len() int { return len(e.Head.B) + len(e.Tail) }
 
 // Encode builds the frame of the chunks that lie back to back in plain.
-func (c *Codec) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
+func (e *Encoder) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
 	// The last term covers what zstd adds to data that it cannot shrink.
 	out := buffers.Get(headerSize + len(slots)*(len(ID{})+4) + len(plain) + len(plain)>>7 + 512)
 	frame := out.B[:headerSize]
@@ -71,8 +76,10 @@ func (c *Codec) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
 	tableEnd := len(frame)
 	encoded, codec := Encoded{Head: out, Tail: plain}, byte(codecRaw)
 	if kind == Data { // tree chunks are hashes, which do not compress
-		if packed := c.encoder.EncodeAll(plain, frame); len(packed)-tableEnd < len(plain) {
-			frame, encoded.Tail, codec = append(out.B, packed...), nil, codecZstd
+		if e.raw++; e.raw%retryEvery == 1 || !looksRandom(plain) {
+			if packed := e.zstd.EncodeAll(plain, frame); len(packed)-tableEnd < len(plain) {
+				frame, encoded.Tail, codec, e.raw = append(out.B, packed...), nil, codecZstd, 0
+			}
 		}
 	}
 	out.B = frame
@@ -92,7 +99,19 @@ type Decoded struct {
 	// TableDamaged means that the frame no longer says which chunks it holds.
 	// They can still be read by whoever knows their places.
 	TableDamaged bool
+	table        []byte
 	buf          *buffers.Buffer
+}
+
+// Slots yields the chunks that the frame says it holds, in order.
+func (d *Decoded) Slots(yield func(Slot) bool) {
+	for r := wire.NewReader(d.table); r.More(); {
+		var slot Slot
+		copy(slot.ID[:], r.Take(len(slot.ID)))
+		if slot.Length = uint32(r.Uint(MaxFrame)); slot.Length == 0 || !yield(slot) {
+			return
+		}
+	}
 }
 
 // Size is the memory that the frame holds.
@@ -102,7 +121,7 @@ func (d Decoded) Size() int { return cap(d.buf.B) }
 func (d Decoded) Release() { d.buf.Release() }
 
 // Decode takes over stored, which holds exactly one frame.
-func (c *Codec) Decode(stored *buffers.Buffer) (Decoded, error) {
+func (c *Decoder) Decode(stored *buffers.Buffer) (Decoded, error) {
 	decoded, err := c.decode(stored)
 	if decoded.buf != stored {
 		stored.Release()
@@ -110,7 +129,7 @@ func (c *Codec) Decode(stored *buffers.Buffer) (Decoded, error) {
 	return decoded, err
 }
 
-func (c *Codec) decode(stored *buffers.Buffer) (Decoded, error) {
+func (c *Decoder) decode(stored *buffers.Buffer) (Decoded, error) {
 	frame := stored.B
 	field := func(at int) int { return int(binary.BigEndian.Uint32(frame[at:])) }
 	if len(frame) < headerSize || string(frame[:4]) != frameMagic ||
@@ -121,19 +140,22 @@ func (c *Codec) decode(stored *buffers.Buffer) (Decoded, error) {
 	if cipher != 0 || tableEnd+field(12) != len(frame) || plainLength > MaxFrame {
 		return Decoded{}, fmt.Errorf("%w: the frame is not what the index expects", wire.ErrCorrupt)
 	}
-	payload := frame[tableEnd:]
-	tableDamaged := field(20) != int(crc32.Checksum(frame[headerSize:tableEnd], castagnoli))
-	if codec == codecRaw && len(payload) == plainLength {
-		return Decoded{payload, tableDamaged, stored}, nil
+	table, payload := frame[headerSize:tableEnd], frame[tableEnd:]
+	tableDamaged := field(20) != int(crc32.Checksum(table, castagnoli))
+	if tableDamaged {
+		table = nil
 	}
-	out := buffers.Get(plainLength + decodeSlack)
-	plain, err := c.decoder.DecodeAll(payload, out.B)
+	if codec == codecRaw && len(payload) == plainLength {
+		return Decoded{payload, tableDamaged, table, stored}, nil
+	}
+	out := buffers.Get(plainLength + decodeSlack + len(table))
+	plain, err := c.zstd.DecodeAll(payload, out.B)
 	if codec != codecZstd || err != nil || len(plain) != plainLength {
 		out.Release()
 		return Decoded{}, fmt.Errorf("%w: the frame does not decompress", wire.ErrCorrupt)
 	}
-	return Decoded{plain, tableDamaged, out}, nil
+	return Decoded{plain, tableDamaged, append(plain[len(plain):], table...), out}, nil
 }
 
-// Close frees the codec's state.
-func (c *Codec) Close() { c.decoder.Close() }
+// Close frees the decoder's state.
+func (c *Decoder) Close() { c.zstd.Close() }

@@ -10,22 +10,28 @@ import (
 	"cdmifs/store/internal/wire"
 )
 
-func newCodec(t testing.TB) *Codec {
-	t.Helper()
-	codec, err := NewCodec(1)
-	if err != nil {
-		t.Fatal(err)
-	}
-	t.Cleanup(codec.Close)
-	return codec
+type codec struct {
+	*Encoder
+	*Decoder
 }
 
-func encode(c *Codec, plain []byte) []byte {
+func newCodec(t testing.TB) codec {
+	t.Helper()
+	encoder, encoderErr := NewEncoder()
+	decoder, err := NewDecoder(1)
+	if err := errors.Join(encoderErr, err); err != nil {
+		t.Fatal(err)
+	}
+	t.Cleanup(decoder.Close)
+	return codec{encoder, decoder}
+}
+
+func encode(c codec, plain []byte) []byte {
 	encoded := c.Encode(Data, []Slot{{Hash(plain), uint32(len(plain))}}, plain)
 	return append(bytes.Clone(encoded.Head.B), encoded.Tail...)
 }
 
-func decode(c *Codec, frame []byte) (Decoded, error) {
+func decode(c codec, frame []byte) (Decoded, error) {
 	stored := buffers.Get(len(frame))
 	stored.B = append(stored.B, frame...)
 	return c.Decode(stored)
@@ -73,4 +79,19 @@ func FuzzDecode(f *testing.F) {
 			t.Fatalf("%d bytes, %v", len(decoded.Plain), err)
 		}
 	})
+}
+
+func TestRandomLookingRepeatsAreFoundAgain(t *testing.T) {
+	codec, noise := newCodec(t), make([]byte, 64<<10)
+	_, _ = rand.NewChaCha8([32]byte{}).Read(noise)
+	encode(codec, noise)
+	shrunk := 0
+	for range 3 * retryEvery {
+		if len(encode(codec, bytes.Repeat(noise, 4))) < 2*len(noise) {
+			shrunk++
+		}
+	}
+	if shrunk <= 2*retryEvery {
+		t.Errorf("only %d frames were compressed", shrunk)
+	}
 }

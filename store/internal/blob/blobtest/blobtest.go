@@ -20,9 +20,11 @@ func Run(t *testing.T, store blob.Store) {
 	}
 	expect := func(off int64, want string, wantErr error) {
 		t.Helper()
-		got := make([]byte, len(want))
-		if err := store.ReadAt(id, got, off); !errors.Is(err, wantErr) || (err == nil && string(got) != want) {
-			t.Fatalf("at %d: got %q, %v; want %q, %v", off, got, err, want, wantErr)
+		for _, read := range []func(blob.ID, []byte, int64) error{store.ReadAt, store.ReadOnce} {
+			got := make([]byte, len(want))
+			if err := read(id, got, off); !errors.Is(err, wantErr) || (err == nil && string(got) != want) {
+				t.Fatalf("at %d: got %q, %v; want %q, %v", off, got, err, want, wantErr)
+			}
 		}
 	}
 	expectList := func(want map[blob.ID]int64) {

@@ -9,8 +9,13 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"sync/atomic"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/buffers"
 	"cdmifs/store/internal/lru"
 )
 
@@ -18,13 +23,20 @@ const mostOpenFiles = 128
 
 // Store implements blob.Store.
 type Store struct {
-	dir   string
-	files *lru.Cache[blob.ID, *os.File]
+	dir      string
+	files    *lru.Cache[fileKey, *os.File]
+	noDirect atomic.Bool
+}
+
+// fileKey names a blob and the flags that it was opened with.
+type fileKey struct {
+	id    blob.ID
+	flags int
 }
 
 // New uses dir, which must exist.
 func New(dir string) *Store {
-	return &Store{dir: dir, files: lru.New[blob.ID](mostOpenFiles,
+	return &Store{dir: dir, files: lru.New[fileKey](mostOpenFiles,
 		func(**os.File) int64 { return 1 },
 		func(file **os.File) { _ = (*file).Close() })} // it was only read
 }
@@ -42,20 +54,46 @@ func classify(err error) error {
 	return err
 }
 
-// ReadAt implements blob.Store.
-func (s *Store) ReadAt(id blob.ID, p []byte, off int64) error {
-	file, err := s.files.Get(id, func(item *lru.Item[blob.ID, *os.File]) (err error) {
-		item.Value, err = os.Open(s.path(id))
+// read fills p, or at least so much of it.
+func (s *Store) read(key fileKey, p []byte, off int64, least int) error {
+	file, err := s.files.Get(key, func(item *lru.Item[fileKey, *os.File]) (err error) {
+		item.Value, err = os.OpenFile(s.path(key.id), key.flags, 0)
 		return err
 	})
 	if err != nil {
 		return classify(err)
 	}
 	defer s.files.Release(file)
-	if _, err = file.Value.ReadAt(p, off); err != nil {
+	if n, err := file.Value.ReadAt(p, off); n < least {
 		s.files.Drop(file) // a good copy may be put in its place
+		return classify(err)
 	}
-	return classify(err)
+	return nil
+}
+
+// ReadAt implements blob.Store.
+func (s *Store) ReadAt(id blob.ID, p []byte, off int64) error {
+	return s.read(fileKey{id, os.O_RDONLY}, p, off, len(p))
+}
+
+// ReadOnce implements blob.Store. It goes past the page cache where the
+// filesystem allows that, which also makes a check read the disk itself.
+func (s *Store) ReadOnce(id blob.ID, p []byte, off int64) error {
+	const align = 4096
+	if !s.noDirect.Load() {
+		skip := int(off % align)
+		length := (skip + len(p) + align - 1) &^ (align - 1)
+		buf := buffers.Get(length + align)
+		defer buf.Release()
+		aligned := buf.B[-uintptr(unsafe.Pointer(unsafe.SliceData(buf.B)))%align : cap(buf.B)][:length]
+		err := s.read(fileKey{id, unix.O_DIRECT}, aligned, off-int64(skip), skip+len(p))
+		if err == nil {
+			copy(p, aligned[skip:])
+			return nil
+		}
+		s.noDirect.Store(errors.Is(err, unix.EINVAL))
+	}
+	return s.ReadAt(id, p, off)
 }
 
 // Size implements blob.Store.
@@ -95,7 +133,8 @@ func (s *Store) List(visit func(id blob.ID, size int64)) error {
 // Remove implements blob.Store.
 func (s *Store) Remove(id blob.ID) error {
 	err := os.Remove(s.path(id))
-	s.files.Forget(id) // an open file would keep its space
+	s.files.Forget(fileKey{id, os.O_RDONLY}) // an open file would keep its space
+	s.files.Forget(fileKey{id, unix.O_DIRECT})
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
 	}

@@ -46,6 +46,7 @@ func (w *writer) Append(parts ...[]byte) error {
 	if whole := end &^ (writeBackStep - 1); whole > w.started {
 		// Only a hint: Sync reports any failure.
 		_ = unix.SyncFileRange(int(w.file.Fd()), w.started, whole-w.started, unix.SYNC_FILE_RANGE_WRITE)
+		w.dropWritten(w.started)
 		w.started = whole
 	}
 	return nil
@@ -61,7 +62,19 @@ func (w *writer) Sync() error {
 	return err
 }
 
-func (w *writer) Seal() error { return errors.Join(w.Sync(), w.file.Close()) }
+func (w *writer) Seal() error {
+	err := w.Sync()
+	w.dropWritten(w.started)
+	return errors.Join(err, w.file.Close())
+}
+
+// dropWritten frees the pages before end that have reached the disk. A backup is
+// seldom read soon, and would push all else out of the page cache.
+func (w *writer) dropWritten(end int64) {
+	if end > 0 {
+		_ = unix.Fadvise(int(w.file.Fd()), 0, end, unix.FADV_DONTNEED) // only a hint
+	}
+}
 
 // SyncDir makes the names in a directory durable.
 func SyncDir(path string) error {

@@ -15,6 +15,7 @@ import (
 	"path/filepath"
 	"sync"
 	"syscall"
+	"time"
 	"unsafe"
 
 	"github.com/dgraph-io/badger/v4"
@@ -36,8 +37,13 @@ type version = uint64
 type Store struct {
 	reader
 	dir string
-	// damage was found on opening, and leaves the store good only for reading.
-	damage error
+
+	writing sync.Mutex
+	// broken leaves the store good only for reading: it is damaged, or a commit failed.
+	broken          error
+	written, closed bool
+	resting         *badger.StreamWriter
+	restTimer       *time.Timer
 
 	mu       sync.Mutex
 	finished version
@@ -79,6 +85,11 @@ func Open(dir string, frozen bool, log *slog.Logger) (*Store, error) {
 	if err := s.undoUnfinished(); err != nil {
 		return nil, errors.Join(fmt.Errorf("open metadata: %w", err), db.Close())
 	}
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.restTimer = time.AfterFunc(restAfter, s.rest); frozen {
+		s.broken = badger.ErrReadOnlyTxn
+	}
 	return s, nil
 }
 
@@ -118,7 +129,7 @@ func (s *Store) undoUnfinished() error {
 		return nil
 	}
 	// A damaged table hides keys, and a hidden marker must not undo good commits.
-	if s.damage = s.Verify(); s.damage != nil {
+	if s.broken = s.Verify(); s.broken != nil {
 		s.finished = newest
 		return nil
 	}
@@ -143,17 +154,23 @@ func (s *Store) undoUnfinished() error {
 
 // Commit implements kv.Store.
 func (s *Store) Commit(changes []kv.Change) error {
-	if s.damage != nil {
-		return s.damage
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	if s.broken != nil {
+		return s.broken
 	}
+	s.wake()
+	defer s.restTimer.Reset(restAfter)
 	return s.commitAt(s.finished+1, changes)
 }
 
 func (s *Store) commitAt(next version, changes []kv.Change) error {
 	marker := kv.Change{Key: finishedKey, Value: binary.BigEndian.AppendUint64(nil, next)}
 	if err := s.write(next, append(changes, marker)); err != nil {
-		return fmt.Errorf("commit metadata: %w", err)
+		s.broken = fmt.Errorf("commit metadata: %w", err)
+		return s.broken
 	}
+	s.written = true
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.finished = next
@@ -250,7 +267,14 @@ func (s *Store) Size() int64 {
 }
 
 // Close implements kv.Store.
-func (s *Store) Close() error { return s.db.Close() }
+func (s *Store) Close() error {
+	s.writing.Lock()
+	defer s.writing.Unlock()
+	s.closed = true
+	s.restTimer.Stop()
+	s.wake()
+	return s.db.Close()
+}
 
 type reader struct {
 	db *badger.DB

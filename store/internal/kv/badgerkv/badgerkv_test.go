@@ -6,7 +6,10 @@ import (
 	"log/slog"
 	"os"
 	"path/filepath"
+	"runtime"
+	"strings"
 	"testing"
+	"time"
 
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/kv/kvtest"
@@ -83,5 +86,34 @@ func TestVerifyFindsADamagedTable(t *testing.T) {
 	defer func() { must(t, s.Close()) }()
 	if err := s.Verify(); !errors.Is(err, wire.ErrCorrupt) {
 		t.Errorf("Verify gave %v", err)
+	}
+}
+
+func compactors() int {
+	stacks := make([]byte, 1<<20)
+	return strings.Count(string(stacks[:runtime.Stack(stacks, true)]), "created by github.com/dgraph-io/badger/v4.(*levelsController).startCompact")
+}
+
+func TestRestStopsTheCompactorsAndNothingElse(t *testing.T) {
+	dir := t.TempDir()
+	for round := range 3 { // the later ones start with tables and an empty memtable
+		s, key := open(t, dir), kv.Key(fmt.Sprint("key", round))
+		tables := len(s.db.Tables())
+		for _, value := range []string{"one", "two"} {
+			s.rest()
+			for deadline := time.Now().Add(10 * time.Second); compactors() > 0; runtime.Gosched() {
+				if time.Now().After(deadline) {
+					t.Fatal("the compactors go on")
+				}
+			}
+			if must(t, s.Commit([]kv.Change{{Key: key, Value: []byte(value)}})); compactors() == 0 {
+				t.Fatal("a commit left the compactors stopped")
+			}
+		}
+		s.rest()
+		if got, err := s.Get(key); string(got) != "two" || len(s.db.Tables()) != tables {
+			t.Fatalf("at rest it reads %q, %v, and has %d tables for %d", got, err, len(s.db.Tables()), tables)
+		}
+		must(t, s.Close())
 	}
 }
