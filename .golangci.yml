@@ -34,6 +34,15 @@ linters:
           files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**"]
           deny:
             - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
+        jobs:
+          files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**"]
+          deny:
+            - { pkg: cdmifs/fs, desc: jobs and objects know no front }
+            - { pkg: cdmifs/internal/daemon, desc: jobs and objects know no front }
+            - { pkg: cdmifs/internal/control, desc: jobs and objects know no front }
+        rules-only:
+          files: ["**/xattrmap/**", "**/internal/cdmi/**"]
+          allow: [$gostd, cdmifs/internal/cdmi, golang.org/x/text]
         black-box:
           files: ["**/integration/*.go", "**/integration/rig/**"]
           deny:

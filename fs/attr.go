@@ -30,33 +30,45 @@ func fillAttr(out *fuse.Attr, a *store.Attr) {
 	}
 }
 
+// trustFor returns the seconds for which the kernel may keep attributes.
+func trustFor(a *store.Attr) uint64 {
+	switch {
+	case a.Roles&store.IsQueue != 0 || a.Ino&linkBit != 0:
+		return 0
+	case a.Provisional:
+		return 1
+	}
+	return cacheSeconds
+}
+
 func fillEntry(out *fuse.EntryOut, a *store.Attr) {
-	out.NodeId, out.EntryValid, out.AttrValid = uint64(a.Ino), cacheSeconds, cacheSeconds
+	out.NodeId, out.EntryValid, out.AttrValid = uint64(a.Ino), cacheSeconds, trustFor(a)
 	fillAttr(&out.Attr, a)
 }
 
 func (f *front) Lookup(_ cancel, header *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := f.volume.Lookup(inoOf(header), name)
-	if errors.Is(err, store.ErrNotFound) {
+	attr, err := f.lookup(header.Caller, inoOf(header), name)
+	if fillEntry(out, &attr); inoOf(header) == byIDDir {
+		out.EntryValid = 0
+	} else if errors.Is(err, store.ErrNotFound) {
 		err = nil // node 0 is an absence that the kernel caches
 	}
-	fillEntry(out, &attr)
 	return f.status(err)
 }
 
 func (f *front) Forget(node, _ uint64) { f.volume.Forget(store.Ino(node)) }
 
 func (f *front) GetAttr(_ cancel, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
-	attr, err := f.volume.Attr(inoOf(&in.InHeader))
+	attr, err := f.attr(in.Caller, inoOf(&in.InHeader))
 	fillAttr(&out.Attr, &attr)
-	out.AttrValid = cacheSeconds
+	out.AttrValid = trustFor(&attr)
 	return f.status(err)
 }
 
 func (f *front) Statx(_ cancel, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
-	a, err := f.volume.Attr(inoOf(&in.InHeader))
+	a, err := f.attr(in.Caller, inoOf(&in.InHeader))
 	when := func(t store.Time) fuse.SxTime { return fuse.SxTime{Sec: uint64(t.Sec), Nsec: t.Nsec} }
-	out.AttrValid = cacheSeconds
+	out.AttrValid = trustFor(&a)
 	out.Statx = fuse.Statx{
 		Mask: unix.STATX_BASIC_STATS | unix.STATX_BTIME,
 		Ino:  uint64(a.Ino), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
@@ -106,14 +118,18 @@ func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.St
 			change.Fields = store.DropSetID
 		}
 	}
-	attr, err := f.volume.SetAttr(ino, change)
+	attr, err := f.checked(&in.InHeader).SetAttr(ino, change)
 	fillAttr(&out.Attr, &attr)
-	out.AttrValid = cacheSeconds
+	out.AttrValid = trustFor(&attr)
 	return f.status(err)
 }
 
 func (f *front) Readlink(_ cancel, header *fuse.InHeader) ([]byte, fuse.Status) {
-	target, err := f.volume.Target(inoOf(header))
+	read := f.volume.Target
+	if isVirtual(inoOf(header)) {
+		read = func(link store.Ino) (string, error) { return f.linkTarget(header.Caller, link) }
+	}
+	target, err := read(inoOf(header))
 	return []byte(target), f.status(err)
 }
 

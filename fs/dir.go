@@ -44,7 +44,7 @@ func (f *front) ReadDirPlus(_ cancel, in *fuse.ReadIn, out *fuse.DirEntryList) f
 		slot := out.AddDirLookupEntry(entry)
 		if slot != nil && entry.Off > dots {
 			// Without attributes the name is still listed, and a look-up says what is wrong.
-			if attr, err := f.volume.Attr(store.Ino(entry.Ino)); err == nil {
+			if attr, err := f.attr(in.Caller, store.Ino(entry.Ino)); err == nil {
 				fillEntry(slot, &attr)
 			}
 		}
@@ -57,7 +57,7 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 	dir.mu.Lock()
 	defer dir.mu.Unlock()
 	if in.Offset == 0 || !dir.begun {
-		if dir.listing, err = f.volume.BeginListing(ino); err != nil {
+		if dir.listing, err = f.beginListing(ino); err != nil {
 			return err
 		}
 		dir.begun = true
@@ -74,7 +74,7 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 	if after < 0 || after >= dir.listing.Last {
 		return nil
 	}
-	entries, err := f.volume.Entries(ino, after, int(min(store.Position(in.Size/entrySize+1), dir.listing.Last-after)))
+	entries, err := f.entries(ino, after, int(min(store.Position(in.Size/entrySize+1), dir.listing.Last-after)))
 	for _, e := range entries {
 		entry := fuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: uint32(e.Type), Off: uint64(e.Position) + dots}
 		if e.Position > dir.listing.Last || !add(entry) {
@@ -82,4 +82,20 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 		}
 	}
 	return err
+}
+
+func (f *front) beginListing(dir store.Ino) (store.Listing, error) {
+	if !isVirtual(dir) {
+		return f.volume.BeginListing(dir)
+	}
+	capability, _ := f.objects.Capability(dir) // the directory of IDs lists nothing
+	return store.Listing{Parent: max(capability.Parent, store.Root), Last: store.Position(len(capability.Children))}, nil
+}
+
+func (f *front) entries(dir store.Ino, after store.Position, limit int) ([]store.Entry, error) {
+	if !isVirtual(dir) {
+		return f.volume.Entries(dir, after, limit)
+	}
+	capability, _ := f.objects.Capability(dir)
+	return capability.Children[after:], nil
 }

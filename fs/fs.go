@@ -4,13 +4,16 @@
 package fs
 
 import (
+	"context"
 	"errors"
 	"log/slog"
 	"math"
+	"sync/atomic"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -26,11 +29,18 @@ type front struct {
 	fuse.RawFileSystem // ENOSYS, for what the kernel then does by itself
 
 	volume  *store.Volume
+	objects *objects.Service
+	// serving is done once the mount stops.
+	serving context.Context
 	device  *device
 	log     *slog.Logger
 	control string
 	// syncDirs commits each change to a directory before it is answered.
-	syncDirs bool
+	syncDirs  bool
+	noSpecial bool
+	// jobsAlias leads to the job container even when its own name does not.
+	jobsAlias  string
+	linkSerial atomic.Uint64
 
 	files  handles[*openFile]
 	dirs   handles[*openDir]
@@ -54,6 +64,9 @@ var errnos = [...]struct {
 	{store.ErrNameTooLong, syscall.ENAMETOOLONG},
 	{store.ErrInvalid, syscall.EINVAL},
 	{store.ErrNotPermitted, syscall.EPERM},
+	{store.ErrAccess, syscall.EACCES},
+	{store.ErrCrossDevice, syscall.EXDEV},
+	{context.Canceled, syscall.EINTR},
 	{store.ErrUnsupported, syscall.EOPNOTSUPP},
 	{store.ErrTooManyLinks, syscall.EMLINK},
 	{store.ErrFileTooLarge, syscall.EFBIG},
@@ -98,8 +111,4 @@ func inoOf(header *fuse.InHeader) store.Ino {
 		return store.Root
 	}
 	return store.Ino(header.NodeId)
-}
-
-func callerOf(header *fuse.InHeader) store.Owner {
-	return store.Owner{UID: header.Uid, GID: header.Gid}
 }

@@ -11,6 +11,7 @@ import (
 	"time"
 
 	"cdmifs/fs"
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -26,7 +27,7 @@ func TestInvalidationsReachTheKernel(t *testing.T) {
 	mnt := filepath.Join(dir, "mnt")
 	v, err := store.Open(filepath.Join(dir, "store"), store.Options{Create: true, Atime: store.AtimeNever})
 	must(errors.Join(err, os.Mkdir(mnt, 0o755)))
-	server, err := fs.Mount(v, mnt, fs.Options{Source: "test"})
+	server, err := fs.Mount(&objects.Service{Volume: v}, mnt, fs.Options{Source: "test"})
 	must(err)
 	defer func() {
 		err := fs.Unmount(mnt, true)
@@ -43,20 +44,23 @@ func TestInvalidationsReachTheKernel(t *testing.T) {
 		}
 	}
 
-	const look = "cat old; test -e new && echo new; test -e old || echo gone"
+	const look = "cat old 2>/dev/null || echo gone; test ! -e new || stat -c %s new"
 	expect("echo one >old", "")
 	expect(look, "one")
 	attr, err := v.Lookup(store.Root, "old")
 	must(err)
-	file, err := v.OpenFile(attr.Ino, true)
+	root := v.As(store.Owner{})
+	file, err := root.OpenFile(attr.Ino, true)
 	must(err)
-	_, err = file.WriteAt([]byte("two, longer"), 0, 0)
+	_, err = file.WriteAt([]byte("two, longer\n"), 0, 0)
 	file.Close()
-	must(errors.Join(err, v.Rename(store.Root, "old", store.Root, "new", 0, store.Owner{})))
-
-	expect(look, "one") // so the kernel does cache all three
-	must(server.InvalidateInode(attr.Ino))
+	must(err)
+	expect("head -c 3 old", "one") // so the kernel does cache
+	must(server.InvalidateContent(attr.Ino))
 	expect(look, "two, longer")
-	must(errors.Join(server.InvalidateEntry(store.Root, "old"), server.InvalidateEntry(store.Root, "new")))
-	expect(look, "new\ngone")
+
+	_, err = root.Clone(attr.Ino, store.Root, "new")
+	must(errors.Join(err, root.Unlink(store.Root, "old")))
+	expect(look, "gone\n12")
+	expect("echo again >old; cat old", "again")
 }

@@ -18,6 +18,9 @@ func (f *front) Write(_ cancel, in *fuse.WriteIn, data []byte) (uint32, fuse.Sta
 		flags = store.WriteUnprivileged
 	}
 	file := f.files.get(in.Fh)
+	if file.queue != nil {
+		return uint32(len(data)), f.status(file.queue.write(data))
+	}
 	modeChanged, err := file.WriteAt(data, int64(in.Offset), flags)
 	if modeChanged {
 		f.modeChanged(file.ino)
@@ -72,6 +75,9 @@ func (f *front) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, fuse.
 	const longest = math.MaxUint32 &^ (blockSize - 1) // that the reply can count
 	var copied int64
 	from, to := f.files.get(in.FhIn), f.files.get(in.FhOut)
+	if from.queue != nil || to.queue != nil {
+		return 0, fuse.ENOTSUP // the caller then reads and writes
+	}
 	status := f.changeContent(&in.InHeader, to, func(flags store.WriteFlags) (err error) {
 		copied, err = to.CopyFrom(from.File, int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, longest)), flags)
 		return err
@@ -80,6 +86,9 @@ func (f *front) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, fuse.
 }
 
 func (f *front) Lseek(_ cancel, in *fuse.LseekIn, out *fuse.LseekOut) fuse.Status {
+	if f.files.get(in.Fh).queue != nil {
+		return fuse.EINVAL // as where holes cannot be sought
+	}
 	seek := (*store.File).SeekData
 	if in.Whence == unix.SEEK_HOLE { // the kernel asks about no other kind
 		seek = (*store.File).SeekHole

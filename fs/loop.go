@@ -11,6 +11,8 @@ import (
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
+
+	"cdmifs/store"
 )
 
 const (
@@ -24,24 +26,6 @@ const (
 	largeTransfer = 64 << 10
 	// A request that keeps the device unattended for so long gets company.
 	watchEvery = 2 * time.Millisecond
-)
-
-type opcode uint32
-
-// The requests that the loop itself knows.
-const (
-	opLookup        opcode = 1
-	opGetAttr       opcode = 3
-	opSetAttr       opcode = 4
-	opOpen          opcode = 14
-	opRead          opcode = 15
-	opWrite         opcode = 16
-	opRelease       opcode = 18
-	opFsync         opcode = 20
-	opInit          opcode = 26
-	opFsyncDir      opcode = 30
-	opInterrupt     opcode = 36
-	opCopyFileRange opcode = 47
 )
 
 // loop reads requests and answers them. One worker listens, and answers what it
@@ -64,13 +48,14 @@ type loop struct {
 
 	stopping atomic.Bool
 	stopOnce sync.Once
+	onStop   func()
 	stopped  chan struct{}
 	stopFd   int // an eventfd, to end a listener's sleep
 	failure  error
 	running  sync.WaitGroup
 }
 
-func startLoop(f *front, protocol *fuse.ProtocolServer, mostWorkers int32) (*loop, error) {
+func startLoop(f *front, protocol *fuse.ProtocolServer, mostWorkers int32, onStop func()) (*loop, error) {
 	stopFd, err := unix.Eventfd(0, unix.EFD_CLOEXEC)
 	if err == nil {
 		err = unix.SetNonblock(f.device.fd, true)
@@ -79,7 +64,7 @@ func startLoop(f *front, protocol *fuse.ProtocolServer, mostWorkers int32) (*loo
 		return nil, err
 	}
 	l := &loop{
-		front: f, device: f.device, protocol: protocol, most: mostWorkers, stopFd: stopFd,
+		front: f, device: f.device, protocol: protocol, most: mostWorkers, stopFd: stopFd, onStop: onStop,
 		ready: make(chan struct{}), spare: make(chan struct{}), alert: make(chan struct{}, 1), stopped: make(chan struct{}),
 	}
 	l.running.Go(l.watch)
@@ -92,6 +77,7 @@ func (l *loop) stop(cause error) {
 		l.failure = cause
 		l.stopping.Store(true)
 		close(l.stopped)
+		l.onStop()
 		_, _ = unix.Write(l.stopFd, []byte{1, 0, 0, 0, 0, 0, 0, 1}) // cannot fail below its limit
 	})
 }
@@ -240,6 +226,9 @@ func (w *worker) answer(request []byte) {
 }
 
 func (w *worker) replyTo(header *fuse.InHeader, request []byte) []byte {
+	if isVirtual(store.Ino(header.NodeId)) && opcode(header.Opcode).changes() {
+		return w.frame(header, 0, fuse.EROFS)
+	}
 	if size, status, known := w.front.answerFrequent(request, w.out[outHeaderSize:]); known {
 		return w.frame(header, size, status)
 	}

@@ -6,45 +6,57 @@ import (
 	"cdmifs/store"
 )
 
-func specOf(header *fuse.InHeader, mode, umask uint32) store.Spec {
-	return store.Spec{Owner: callerOf(header), Mode: store.Mode(mode), Umask: store.Mode(umask)}
+func specOf(mode, umask uint32) store.Spec {
+	return store.Spec{Mode: store.Mode(mode), Umask: store.Mode(umask)}
 }
 
 func (f *front) create(header *fuse.InHeader, name string, spec store.Spec, out *fuse.EntryOut) fuse.Status {
-	attr, err := f.volume.Create(inoOf(header), name, spec)
+	attr, err := f.checked(header).Create(inoOf(header), name, spec)
 	fillEntry(out, &attr)
 	return f.dirChanged(err)
 }
 
 func (f *front) Mknod(_ cancel, in *fuse.MknodIn, name string, out *fuse.EntryOut) fuse.Status {
-	spec := specOf(&in.InHeader, in.Mode, in.Umask)
+	spec := specOf(in.Mode, in.Umask)
 	spec.Rdev = in.Rdev
 	return f.create(&in.InHeader, name, spec, out)
 }
 
 func (f *front) Mkdir(_ cancel, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
-	return f.create(&in.InHeader, name, specOf(&in.InHeader, in.Mode|fuse.S_IFDIR, in.Umask), out)
+	return f.create(&in.InHeader, name, specOf(in.Mode|fuse.S_IFDIR, in.Umask), out)
 }
 
 func (f *front) Symlink(_ cancel, header *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
-	return f.create(header, name, store.Spec{Owner: callerOf(header), Mode: store.TypeSymlink, Target: target}, out)
+	return f.create(header, name, store.Spec{Mode: store.TypeSymlink, Target: target}, out)
 }
 
 func (f *front) Link(_ cancel, in *fuse.LinkIn, name string, out *fuse.EntryOut) fuse.Status {
-	attr, err := f.volume.Link(store.Ino(in.Oldnodeid), inoOf(&in.InHeader), name)
+	if isVirtual(store.Ino(in.Oldnodeid)) {
+		return fuse.EXDEV
+	}
+	attr, err := f.checked(&in.InHeader).Link(store.Ino(in.Oldnodeid), inoOf(&in.InHeader), name)
 	fillEntry(out, &attr)
 	return f.dirChanged(err)
 }
 
 func (f *front) Unlink(_ cancel, header *fuse.InHeader, name string) fuse.Status {
-	return f.dirChanged(f.volume.Unlink(inoOf(header), name))
+	return f.dirChanged(f.checked(header).Unlink(inoOf(header), name))
 }
 
 func (f *front) Rmdir(_ cancel, header *fuse.InHeader, name string) fuse.Status {
-	return f.dirChanged(f.volume.Rmdir(inoOf(header), name))
+	if f.isSpecial(inoOf(header), name) {
+		return fuse.EPERM
+	}
+	return f.dirChanged(f.checked(header).Rmdir(inoOf(header), name))
 }
 
 func (f *front) Rename(_ cancel, in *fuse.RenameIn, from, to string) fuse.Status {
 	header := &in.InHeader
-	return f.dirChanged(f.volume.Rename(inoOf(header), from, store.Ino(in.Newdir), to, store.RenameFlags(in.Flags), callerOf(header)))
+	fromDir, toDir := inoOf(header), store.Ino(in.Newdir)
+	if isVirtual(toDir) {
+		return fuse.EROFS
+	} else if f.isSpecial(fromDir, from) || f.isSpecial(toDir, to) {
+		return fuse.EPERM
+	}
+	return f.dirChanged(f.checked(header).Rename(fromDir, from, toDir, to, store.RenameFlags(in.Flags)))
 }

@@ -14,6 +14,14 @@ type openFile struct {
 	ino store.Ino
 	// directWriter means that the handle writes past the kernel's page cache.
 	directWriter bool
+	queue        *queueFile // nil for any other file
+}
+
+func (o *openFile) ReadAt(p []byte, off int64) (int, error) {
+	if o.queue != nil {
+		return o.queue.ReadAt(p, off)
+	}
+	return o.File.ReadAt(p, off)
 }
 
 // directFiles counts the handles that write past the page cache. A new file is
@@ -43,50 +51,60 @@ func (d *directFiles) leave(ino store.Ino) {
 	}
 }
 
-func (f *front) open(ino store.Ino, flags uint32, created bool, out *fuse.OpenOut) fuse.Status {
+func (f *front) open(header *fuse.InHeader, ino store.Ino, flags uint32, created bool, out *fuse.OpenOut) fuse.Status {
 	write := flags&unix.O_ACCMODE != unix.O_RDONLY
-	file, err := f.volume.OpenFile(ino, write)
+	file, err := f.checked(header).OpenFile(ino, write)
 	if err != nil {
 		return f.status(err)
+	}
+	if file.IsQueue() {
+		out.Fh, out.OpenFlags = f.files.add(&openFile{File: file, ino: ino, queue: &queueFile{volume: f.volume, ino: ino}}), fuse.FOPEN_DIRECT_IO
+		return fuse.OK
 	}
 	// A program that may read its new file back, such as a database, keeps the
 	// cache. O_EXCL marks the temporary files that rsync and its like copy into.
 	copying := created && write && (flags&unix.O_ACCMODE == unix.O_WRONLY || flags&unix.O_EXCL != 0)
 	direct := f.direct.join(ino, write, copying && f.device.mapsDirectFiles.Load())
-	out.Fh, out.OpenFlags = f.files.add(&openFile{file, ino, direct && write}), fuse.FOPEN_KEEP_CACHE
+	out.Fh, out.OpenFlags = f.files.add(&openFile{file, ino, direct && write, nil}), fuse.FOPEN_KEEP_CACHE
 	if direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}
 	// A write has its room once it is accepted. Only one into older data, which
-	// may be damaged, can still fail, and needs close to report it.
-	if created || !write {
+	// may be damaged, or through a mapping can still fail, and needs close to report it.
+	if copying || !write {
 		out.OpenFlags |= fuse.FOPEN_NOFLUSH
 	}
 	return fuse.OK
 }
 
 func (f *front) Open(_ cancel, in *fuse.OpenIn, out *fuse.OpenOut) fuse.Status {
-	return f.open(inoOf(&in.InHeader), in.Flags, false, out)
+	return f.open(&in.InHeader, inoOf(&in.InHeader), in.Flags, false, out)
 }
 
 func (f *front) Create(_ cancel, in *fuse.CreateIn, name string, out *fuse.CreateOut) fuse.Status {
-	if status := f.create(&in.InHeader, name, specOf(&in.InHeader, in.Mode|fuse.S_IFREG, in.Umask), &out.EntryOut); !status.Ok() {
+	spec := specOf(in.Mode|fuse.S_IFREG, in.Umask)
+	spec.ForWriting = in.Flags&unix.O_ACCMODE != unix.O_RDONLY
+	if status := f.create(&in.InHeader, name, spec, &out.EntryOut); !status.Ok() {
 		return status
 	}
-	return f.open(store.Ino(out.NodeId), in.Flags, true, &out.OpenOut)
+	return f.open(&in.InHeader, store.Ino(out.NodeId), in.Flags, true, &out.OpenOut)
 }
 
 func (f *front) Tmpfile(_ cancel, in *fuse.CreateIn, out *fuse.CreateOut) fuse.Status {
-	attr, err := f.volume.CreateNameless(inoOf(&in.InHeader), specOf(&in.InHeader, in.Mode|fuse.S_IFREG, in.Umask))
+	attr, err := f.checked(&in.InHeader).CreateNameless(inoOf(&in.InHeader), specOf(in.Mode|fuse.S_IFREG, in.Umask))
 	if err != nil {
 		return f.status(err)
 	}
 	fillEntry(&out.EntryOut, &attr)
-	return f.open(attr.Ino, in.Flags, true, &out.OpenOut)
+	return f.open(&in.InHeader, attr.Ino, in.Flags, true, &out.OpenOut)
 }
 
 func (f *front) Flush(_ cancel, in *fuse.FlushIn) fuse.Status {
-	return f.status(f.files.get(in.Fh).Flush())
+	file := f.files.get(in.Fh)
+	if file.queue != nil {
+		return f.status(file.queue.flush())
+	}
+	return f.status(file.Flush())
 }
 
 func (f *front) Fsync(_ cancel, in *fuse.FsyncIn) fuse.Status {
@@ -97,6 +115,11 @@ func (f *front) Release(_ cancel, in *fuse.ReleaseIn) {
 	file := f.files.remove(in.Fh)
 	if file.directWriter {
 		f.direct.leave(file.ino)
+	}
+	if file.queue != nil {
+		if err := file.queue.close(); err != nil {
+			f.log.Error("a last line with no newline was not enqueued", "queue", file.ino, "cause", err)
+		}
 	}
 	file.Close()
 }

@@ -2,6 +2,7 @@ package fs
 
 import (
 	"cmp"
+	"context"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -13,6 +14,7 @@ import (
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
 
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -21,6 +23,8 @@ type Options struct {
 	// Source is what mount and df show as the device.
 	Source     string
 	AllowOther bool
+	// NoSpecial leaves the special names to the user.
+	NoSpecial bool
 	// Flags are those of mount(2), such as unix.MS_RDONLY.
 	Flags uintptr
 	// Control is the value of ControlAttr.
@@ -37,21 +41,25 @@ type Server struct {
 	wait  func() error
 }
 
-// Mount mounts v on dir, and returns once the mount answers.
-func Mount(v *store.Volume, dir string, opts Options) (*Server, error) {
+// Mount mounts a volume on dir, and returns once the mount answers.
+func Mount(view *objects.Service, dir string, opts Options) (*Server, error) {
 	opts.Log = cmp.Or(opts.Log, slog.New(slog.DiscardHandler))
 	fd, err := attach(dir, &opts)
 	if err != nil {
 		return nil, err
 	}
+	serving, stopServing := context.WithCancel(context.Background())
 	f := &front{
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: v, device: &device{fd: fd}, log: opts.Log, control: opts.Control,
+		serving: serving, noSpecial: opts.NoSpecial, jobsAlias: fmt.Sprintf("%s.%x", store.JobsName, view.Volume.ID()),
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: view.Volume, objects: view, device: &device{fd: fd}, log: opts.Log, control: opts.Control,
 		syncDirs: opts.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0, direct: directFiles{writers: map[store.Ino]int{}},
 	}
+	f.volume.OnStale(f.forgetStale)
 	// The workers' buffers take up to an eighth of the memory.
 	mostWorkers := min(64, cmp.Or(opts.Memory, store.DefaultMemory)/8/(2*mostTransfer))
-	l, err := startLoop(f, fuse.NewProtocolServer(f, protocolOptions(opts.Log)), int32(mostWorkers))
+	l, err := startLoop(f, fuse.NewProtocolServer(f, protocolOptions(opts.Log)), int32(mostWorkers), stopServing)
 	if err != nil {
+		stopServing()
 		return nil, errors.Join(err, f.device.close(), Unmount(dir, true))
 	}
 	s := &Server{f, l, sync.OnceValue(l.wait)}
@@ -100,14 +108,9 @@ func (s *Server) Stop() { s.loop.stop(nil) }
 // OpenFiles counts the handles that the kernel holds.
 func (s *Server) OpenFiles() int { return s.front.files.count() + s.front.dirs.count() }
 
-// InvalidateInode makes the kernel forget the attributes and the content of a
-// file that changed without it. It waits for requests on that file, so it must
-// not be called while one is being answered.
-func (s *Server) InvalidateInode(ino store.Ino) error {
+// InvalidateContent makes the kernel forget the pages of a file that changed
+// without it. Names and attributes need no such call. It waits for requests on
+// that file, so it must not be called while one is being answered.
+func (s *Server) InvalidateContent(ino store.Ino) error {
 	return s.loop.device.invalidateInode(ino, withContent)
-}
-
-// InvalidateEntry does the same for a name, whether it was there or not.
-func (s *Server) InvalidateEntry(dir store.Ino, name string) error {
-	return s.loop.device.invalidateEntry(dir, name)
 }

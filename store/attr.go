@@ -21,8 +21,33 @@ const (
 // Ino is an inode number. None is ever used twice.
 type Ino uint64
 
-// Root is the top directory.
-const Root Ino = 1
+// The numbers that are the same in every volume.
+const (
+	// Root is the top directory.
+	Root Ino = 1
+	// Jobs is the global job container, a second tree that no listing leads to.
+	Jobs Ino = 2
+	// FirstIno is the first number for files. The rest below it are the fronts' to use.
+	FirstIno Ino = 256
+)
+
+// Roles say what an inode is beside its type.
+type Roles uint32
+
+// The roles.
+const (
+	// InJobs marks Jobs and all beneath it. No link or rename crosses that edge.
+	InJobs Roles = 1 << iota
+	// IsQueue marks a regular file that holds values instead of content. Its size
+	// is theirs, with a newline after each.
+	IsQueue
+	// IsSealed marks a file whose content cannot be changed.
+	IsSealed
+	// IsEnlisted marks an inode that Enlisted finds, such as an unfinished job.
+	IsEnlisted
+
+	knownRoles = InJobs | IsQueue | IsSealed | IsEnlisted
+)
 
 // Mode is a file's type and permissions, as in st_mode.
 type Mode uint32
@@ -43,6 +68,9 @@ const (
 
 	setuid    Mode = 0o4000
 	setgid    Mode = 0o2000
+	sticky    Mode = 0o1000
+	ownerMask Mode = 0o700
+	groupMask Mode = 0o070
 	groupExec Mode = 0o010
 )
 
@@ -81,11 +109,17 @@ type Attr struct {
 	Ino  Ino
 	Mode Mode
 	Owner
+	Roles Roles
 	Links uint32
 	Rdev  uint32 // in the kernel's 32-bit encoding
 	Size  int64
 	// Used is the bytes that are not holes, before deduplication and compression.
 	Used int64
+
+	// Provisional means that Used is an estimate, until the latest writes are stored.
+	Provisional bool
+	// Entries counts the names in a directory.
+	Entries int64
 
 	Atime, Mtime, Ctime, Btime Time
 }

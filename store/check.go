@@ -42,7 +42,7 @@ type checker struct {
 	result Checked
 	found  usage
 	// What the inodes say that the other keys add up to.
-	entries, listed, extraLinks, xattrNames, orphans int64
+	entries, listed, extraLinks, xattrNames, orphans, values, enlisted, events int64
 	// weakened counts the uses of chunks that are damaged and still readable.
 	weakened int64
 }
@@ -91,6 +91,7 @@ func (c *checker) run(ctx context.Context) (err error) {
 	if err != nil {
 		return err
 	}
+	c.events = int64(sums.nextEvent - sums.firstEvent)
 	err = eachInode(ctx, view, func(i *inode, damage error) error {
 		c.found.replace(usage{}, i.usage())
 		reporter(c.Progress)("checking files", c.found.inodes, sums.inodes)

@@ -13,6 +13,13 @@ import (
 
 func (c *checker) checkLinks(i *inode) error {
 	c.xattrNames += i.xattrNames
+	c.values += int64(i.queue.next - i.queue.cleared)
+	if i.Roles&IsEnlisted != 0 {
+		c.enlisted++
+	}
+	if i.Ino == Jobs { // its name is no entry
+		return c.checkDirectory(i)
+	}
 	var claimed uint32
 	var failure error
 	err := eachLink(c.view, i, func(at link) bool {
@@ -65,8 +72,8 @@ func (c *checker) checkDirectory(dir *inode) error {
 		}
 		return nil
 	})
-	if c.listed += entries; entries != dir.entries || links != dir.Links {
-		c.report(describe(c.view, dir), "it counts %d entries and %d links, but has %d and %d", dir.entries, dir.Links, entries, links)
+	if c.listed += entries; entries != dir.Entries || links != dir.Links {
+		c.report(describe(c.view, dir), "it counts %d entries and %d links, but has %d and %d", dir.Entries, dir.Links, entries, links)
 	}
 	return err
 }
@@ -86,6 +93,16 @@ func (c *checker) checkKeyCounts(ctx context.Context) error {
 		{namePrefix, "names", c.entries, one},
 		{positionPrefix, "listed entries", c.entries, one},
 		{linkPrefix, "extra links", c.extraLinks, one},
+		{valuePrefix, "values of queues", c.values, one},
+		{enlistedPrefix, "active jobs and queues", c.enlisted, one},
+		{eventPrefix, "events", c.events, one},
+		{fieldPrefix, "fields of no file", 0, func(key []byte) int64 {
+			ino, _ := splitKey(key)
+			if owner, err := readInode(c.view, Ino(ino)); err != nil || !owner.fields {
+				return 1
+			}
+			return 0
+		}},
 		{orphanPrefix, "deleted files", c.orphans, one},
 		{xattrPrefix, "bytes of attribute names", c.xattrNames, func(key []byte) int64 {
 			_, name := splitKey(key)

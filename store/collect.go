@@ -37,11 +37,8 @@ func reporter(progress func(Progress)) func(phase string, done, total int64) {
 
 // Collect gives back the space of all chunks that no file uses, while other work
 // goes on. If it cannot tell what is in use, it deletes nothing.
-func (v *Volume) Collect(ctx context.Context, progress func(Progress)) (Collected, error) {
-	return v.collect(ctx, true, progress)
-}
-
-func (v *Volume) collect(ctx context.Context, thorough bool, progress func(Progress)) (Collected, error) {
+// A thorough run rewrites packs for a smaller gain.
+func (v *Volume) Collect(ctx context.Context, thorough bool, progress func(Progress)) (Collected, error) {
 	if err := v.writable(); err != nil {
 		return Collected{}, err
 	}

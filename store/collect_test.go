@@ -47,7 +47,7 @@ func TestDataWrittenAtEachStepOfACollectionSurvives(t *testing.T) {
 			v.put("source", noise(7, 64<<10))
 			v.delete("doomed")
 			calls := 0
-			_, err := v.Collect(t.Context(), func(p Progress) {
+			_, err := v.Collect(t.Context(), true, func(p Progress) {
 				if p.Phase != phase {
 					return
 				}
@@ -68,7 +68,7 @@ func TestCollectorRacesWritersAndCopiers(t *testing.T) {
 	var collector, writers sync.WaitGroup
 	collector.Go(func() {
 		for ctx.Err() == nil {
-			if _, err := v.Collect(ctx, nil); err != nil && !errors.Is(err, context.Canceled) {
+			if _, err := v.Collect(ctx, true, nil); err != nil && !errors.Is(err, context.Canceled) {
 				t.Error(err)
 			}
 		}
@@ -109,7 +109,7 @@ func TestNothingIsDeletedAfterAnErrorInMarking(t *testing.T) {
 	v.put("garbage", []byte("garbage"))
 	v.delete("garbage")
 	before := v.status()
-	if _, err := v.Collect(t.Context(), nil); !errors.Is(err, ErrCorrupt) {
+	if _, err := v.Collect(t.Context(), true, nil); !errors.Is(err, ErrCorrupt) {
 		t.Fatalf("the collection gave %v", err)
 	}
 	if after := v.status(); after.Chunks != before.Chunks || len(v.packFiles()) != 1 || after.CollectFailure == "" {

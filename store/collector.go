@@ -73,22 +73,19 @@ func (v *Volume) collectionDue() (due, pressing bool) {
 	return due, full || released >= max(pressingReleased, data/4)
 }
 
-// collectWhenDue runs the collections that nobody asks for. It sleeps while
-// there is too little garbage.
-func (v *Volume) collectWhenDue(ctx context.Context) {
+// AwaitGarbage returns true when a collection that nobody asked for should run,
+// and false once ctx is done. It sleeps while there is too little garbage.
+func (v *Volume) AwaitGarbage(ctx context.Context) bool {
 	for {
 		select {
 		case <-ctx.Done():
-			return
+			return false
 		case <-v.collector.wake:
 		}
-		if !v.awaitPause(ctx) {
-			continue
+		if v.awaitPause(ctx) {
+			notify(v.collector.wake) // to look again after it
+			return true
 		}
-		if _, err := v.collect(ctx, false, nil); err != nil && ctx.Err() == nil {
-			v.log.Error("garbage could not be collected", "cause", err)
-		}
-		notify(v.collector.wake)
 	}
 }
 

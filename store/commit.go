@@ -31,8 +31,11 @@ func (v *Volume) Sync() error {
 		return nil
 	}
 	// What can be stored is committed even if something cannot.
-	return errors.Join(v.storeFiles(everyFile), v.commit())
+	return errors.Join(v.storeFiles(everyFile), v.commit(), v.behind.newLoss())
 }
+
+// Commit is Sync without the buffered writes of files that are still open.
+func (v *Volume) Commit() error { return v.commit() }
 
 // commit makes durable all that was done before the call, but for buffered
 // writes. Callers that wait for the same commit share the next one.
@@ -118,6 +121,9 @@ func (v *Volume) freeze() error {
 		v.totals.inoCeiling = next + inoLead
 	}
 	v.totals.closed, v.totals.released = closing, v.collector.released.Load()
+	v.journal.mu.Lock() // not every event is recorded under the gate
+	defer v.journal.mu.Unlock()
+	v.totals.firstEvent, v.totals.nextEvent = v.journal.first, v.journal.next
 	if v.recorded != v.totals {
 		v.recorded = v.totals
 		v.tree.Set(totalsKey, v.totals.encode())

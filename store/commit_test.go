@@ -44,7 +44,7 @@ func TestARenameCarriesTheDataWithIt(t *testing.T) {
 	f := v.open("draft")
 	defer f.Close()
 	write(t, f, []byte("new"), 0)
-	must(t, v.Rename(Root, "draft", Root, "target", 0, Owner{}))
+	must(t, v.Rename(Root, "draft", Root, "target", 0))
 	must(t, v.commit())
 	v.afterCrash().expect("target", []byte("new"))
 }

@@ -7,12 +7,13 @@ const recordGrowth = 1 << 10
 
 // Spec describes a new file of any type.
 type Spec struct {
-	Owner Owner
-	Mode  Mode
+	Mode Mode
 	// Umask applies unless the directory has a default ACL.
 	Umask  Mode
 	Rdev   uint32 // of a device
 	Target string // of a symlink
+	// ForWriting says that the caller will open the new regular file to write it.
+	ForWriting bool
 }
 
 func (s *Spec) check() error {
@@ -31,8 +32,8 @@ func (s *Spec) check() error {
 }
 
 // inode returns the record of a file made in parent, with no link yet.
-func (s *Spec) inode(ino Ino, parent *inode, t Time) inode {
-	i := inode{Attr: Attr{Ino: ino, Mode: s.Mode & (typeMask | permMask), Owner: s.Owner, Atime: t, Mtime: t, Ctime: t, Btime: t}}
+func (s *Spec) inode(ino Ino, owner Owner, parent *inode, t Time) inode {
+	i := inode{Attr: Attr{Ino: ino, Mode: s.Mode & (typeMask | permMask), Owner: owner, Roles: parent.Roles & InJobs, Atime: t, Mtime: t, Ctime: t, Btime: t}}
 	switch {
 	case i.Mode.Type() == TypeSymlink:
 		i.Mode, i.target, i.Size = TypeSymlink|rwxMask, s.Target, int64(len(s.Target))
@@ -78,42 +79,69 @@ func (v *Volume) newNode(record inode) *node {
 }
 
 // Create makes a file of any type under a free name.
-func (v *Volume) Create(dir Ino, name string, spec Spec) (Attr, error) {
-	ino, err := v.prepare(&spec)
+func (a Actor) Create(dir Ino, name string, spec Spec) (Attr, error) {
+	ino, err := a.v.prepare(&spec)
 	if err != nil {
 		return Attr{}, err
 	}
-	v.gate.RLock()
-	defer v.gate.RUnlock()
-	set, at := lockSet{volume: v}, slot{link: link{dir, name}}
-	defer set.drop()
-	switch err := v.lockSlots(&set, &at); {
-	case err != nil:
-		return Attr{}, err
-	case at.child != nil:
-		return Attr{}, ErrExists
-	case spec.Mode.IsDir() && at.parent.Links >= MaxLinks:
-		return Attr{}, ErrTooManyLinks
-	}
-	return v.createAt(&at, ino, &spec, now()), nil
+	attr, err := a.create(link{dir, name}, ino, &spec)
+	a.announce(Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: dir, Name: name})
+	return attr, err
 }
 
-func (v *Volume) createAt(at *slot, ino Ino, spec *Spec, t Time) Attr {
-	n := v.newNode(spec.inode(ino, &at.parent.inode, t))
-	defer v.unlock(n)
+func (a Actor) create(name link, ino Ino, spec *Spec) (Attr, error) {
+	v := a.v
+	v.gate.RLock()
+	defer v.gate.RUnlock()
+	set, at := lockSet{volume: v}, slot{link: name}
+	defer set.drop()
+	if err := a.lockFreeSlot(&set, &at, spec.Mode); err != nil {
+		return Attr{}, err
+	}
+	if kind := spec.Mode.Type(); (kind == TypeChar || kind == TypeBlock) && !a.privileged() {
+		return Attr{}, ErrNotPermitted
+	}
+	return a.createAt(&at, ino, spec, now()), nil
+}
+
+func (a Actor) lockFreeSlot(set *lockSet, at *slot, mode Mode) error {
+	switch err := a.v.lockSlots(set, at); {
+	case err != nil:
+		return err
+	case at.child != nil:
+		return ErrExists
+	case mode.IsDir() && at.parent.Links >= MaxLinks:
+		return ErrTooManyLinks
+	}
+	return a.mayChange(at)
+}
+
+func (a Actor) createAt(at *slot, ino Ino, spec *Spec, t Time) Attr {
+	n := a.v.newNode(spec.inode(ino, a.Owner, &at.parent.inode, t))
+	defer a.v.unlock(n)
 	if n.Links = 1; n.Mode.IsDir() {
 		n.Links = 2
 	}
-	v.attach(at, n, t)
+	a.v.attach(at, n, t)
+	switch {
+	case spec.ForWriting:
+		n.untold = Created
+		a.tell(Creating, n, at.link)
+	case n.Mode.Type() == TypeSymlink:
+		a.tell(Created|Linked, n, at.link)
+	default:
+		a.tell(Created, n, at.link)
+	}
 	return n.Attr
 }
 
 // CreateNameless makes a file as Create would in dir, but with no name. It lasts
 // until Forget, unless Link gives it one.
-func (v *Volume) CreateNameless(dir Ino, spec Spec) (Attr, error) {
+func (a Actor) CreateNameless(dir Ino, spec Spec) (Attr, error) {
 	if spec.Mode.Type() != TypeRegular {
 		return Attr{}, ErrInvalid
 	}
+	v := a.v
 	ino, err := v.prepare(&spec)
 	if err != nil {
 		return Attr{}, err
@@ -128,45 +156,66 @@ func (v *Volume) CreateNameless(dir Ino, spec Spec) (Attr, error) {
 	if !parent.Mode.IsDir() {
 		return Attr{}, ErrNotDir
 	}
-	n := v.newNode(spec.inode(ino, &parent.inode, now()))
+	if err := a.may(&parent.inode, MayWrite|MayExecute); err != nil {
+		return Attr{}, err
+	}
+	n := v.newNode(spec.inode(ino, a.Owner, &parent.inode, now()))
 	defer v.unlock(n)
 	v.makeOrphan(n)
 	return n.Attr, nil
 }
 
-// Link gives a file another name.
-func (v *Volume) Link(ino, dir Ino, name string) (Attr, error) {
+// Link gives a file another name. Only its owner can.
+func (a Actor) Link(ino, dir Ino, name string) (Attr, error) {
+	_, err := a.inspect(ino, func(i *inode) error {
+		if i.Mode.IsDir() || !a.owns(i) {
+			return ErrNotPermitted
+		}
+		return nil
+	})
+	if err != nil {
+		return Attr{}, err
+	}
+	return a.link(ino, link{dir, name}, Created)
+}
+
+func (a Actor) link(ino Ino, name link, events EventKind) (attr Attr, err error) {
+	v := a.v
 	if err := v.admit(recordGrowth); err != nil {
 		return Attr{}, err
 	}
+	defer func() { a.announce(Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: name.dir, Name: name.name}) }()
 	v.gate.RLock()
 	defer v.gate.RUnlock()
-	n, err := v.node(ino)
+	n, err := v.locked(ino)
 	if err != nil {
 		return Attr{}, err
 	}
 	defer v.release(n)
-	set, at := lockSet{volume: v}, slot{link: link{dir, name}}
+	mode := n.Mode
+	n.mu.Unlock()
+	set, at := lockSet{volume: v}, slot{link: name}
 	defer set.drop()
 	if _, err := set.add(ino); err != nil {
 		return Attr{}, err
 	}
-	switch err := v.lockSlots(&set, &at); {
+	switch err := a.lockFreeSlot(&set, &at, mode); {
 	case err != nil:
 		return Attr{}, err
-	case n.gone:
+	case n.gone || n.clearing:
 		return Attr{}, ErrNotFound
-	case at.child != nil:
-		return Attr{}, ErrExists
-	case n.Mode.IsDir():
-		return Attr{}, ErrNotPermitted
+	case (n.Roles^at.parent.Roles)&InJobs != 0:
+		return Attr{}, ErrCrossDevice
 	case n.Links >= MaxLinks:
 		return Attr{}, ErrTooManyLinks
 	case n.lost != nil:
 		return Attr{}, n.lost
 	}
 	v.adopt(n)
-	n.Links++
+	if n.Links++; mode.IsDir() { // a clone gets its first name
+		n.Links++
+	}
 	v.attach(&at, n, now())
+	a.tell(events, n, name)
 	return n.Attr, nil
 }

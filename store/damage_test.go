@@ -97,6 +97,9 @@ func TestWritesIntoADamagedMapFailAloud(t *testing.T) {
 	}
 	f.Close()
 	v.put("other", []byte("goes on"))
+	if err := v.Sync(); !errors.Is(err, ErrCorrupt) {
+		t.Errorf("the next sync gave %v", err)
+	}
 	must(t, v.Sync())
 	crashed := v.afterCrash()
 	crashed.damaged = true
@@ -142,7 +145,7 @@ func TestCheckFindsABrokenTree(t *testing.T) {
 			if _, err := v.Lookup(Root, "f"); !errors.Is(err, ErrCorrupt) {
 				t.Errorf("%s: a look-up gave %v", name, err)
 			}
-			if _, err := v.Collect(t.Context(), nil); !errors.Is(err, ErrCorrupt) || v.status().Chunks != 1 {
+			if _, err := v.Collect(t.Context(), true, nil); !errors.Is(err, ErrCorrupt) || v.status().Chunks != 1 {
 				t.Errorf("%s: a collection gave %v", name, err)
 			}
 		}

@@ -172,7 +172,7 @@ func checkSlots(slots []*slot) error {
 func (v *Volume) attach(s *slot, child *node, t Time) {
 	dir, putName, putPosition := s.parent, v.tree.Set, v.tree.Set
 	if s.entry.Ino == 0 {
-		dir.entries++
+		dir.Entries++
 		putName = v.tree.Insert
 	}
 	if s.entry.Position == 0 {
@@ -218,7 +218,7 @@ func (v *Volume) vacate(s *slot, t Time) {
 	if s.entry.Position != 0 {
 		v.tree.Delete(positionKey(s.dir, s.entry.Position))
 	}
-	s.parent.entries--
+	s.parent.Entries--
 	v.modify(s.parent, t)
 	s.parent.version.Add(1)
 }

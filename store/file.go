@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"time"
 )
@@ -8,13 +9,17 @@ import (
 // File is an open regular file. It is safe for concurrent use until Close.
 type File struct {
 	volume   *Volume
+	opener   Actor
 	node     *node
 	writable bool
+	queue    bool
 	ahead    readAhead
 }
 
 // OpenFile opens a regular file, which then lasts until it is closed.
-func (v *Volume) OpenFile(ino Ino, write bool) (*File, error) {
+// A queue opens too, but only to be kept and synced.
+func (a Actor) OpenFile(ino Ino, write bool) (*File, error) {
+	v := a.v
 	if err := v.writable(); write && err != nil {
 		return nil, err
 	}
@@ -23,14 +28,35 @@ func (v *Volume) OpenFile(ino Ino, write bool) (*File, error) {
 		return nil, err
 	}
 	defer v.unlock(n)
-	if err := checkRegular(n); err != nil {
+	want := MayRead
+	if write {
+		want = MayWrite
+	}
+	if err := cmp.Or(checkRegular(n), a.may(&n.inode, want)); err != nil {
 		return nil, err
+	}
+	if write && n.Roles&IsSealed != 0 {
+		return nil, ErrNotPermitted
+	}
+	if !write && a.checked { // the system's own reads are no events
+		a.tell(Read, n, n.home)
 	}
 	v.pin(n)
 	if n.opens++; write {
 		n.writers++
 	}
-	return &File{volume: v, node: n, writable: write}, nil
+	return &File{volume: v, opener: a, node: n, writable: write, queue: n.Roles&IsQueue != 0}, nil
+}
+
+// IsQueue reports whether the file was a queue when it was opened.
+func (f *File) IsQueue() bool { return f.queue }
+
+// checkWritable says whether the content of n can be changed.
+func checkWritable(n *node) error {
+	if n.Roles&(IsSealed|IsQueue) != 0 {
+		return ErrNotPermitted
+	}
+	return checkRegular(n)
 }
 
 func checkRegular(n *node) error {
@@ -54,7 +80,10 @@ func (f *File) Close() {
 		n.writers--
 	}
 	if f.writable && n.writers == 0 {
-		n.timeSet, n.lost = false, nil
+		f.opener.tell(n.untold, n, n.home)
+		if n.timeSet, n.untold = false, 0; !n.lostForGood {
+			n.lost = nil
+		}
 		if n.unstored != nil {
 			n.unstored.finished = true
 			v.queueClosed(n)
@@ -112,8 +141,11 @@ func (f *File) WriteAt(p []byte, off int64, flags WriteFlags) (modeChanged bool,
 	for len(p) > 0 && err == nil {
 		part := p[:min(len(p), mostPerWrite)]
 		var changed bool
-		changed, err = f.volume.write(f.node, part, off, flags)
+		changed, err = f.write(part, off, flags)
 		p, off, modeChanged = p[len(part):], off+int64(len(part)), modeChanged || changed
+	}
+	if err != nil && flags&WriteBack != 0 {
+		f.volume.loseWriteBack(f.node, err)
 	}
 	return modeChanged, err
 }
@@ -127,10 +159,11 @@ func (f *File) beginChange(off, length int64, flags WriteFlags) error {
 	case flags&WriteBack != 0:
 		return nil
 	}
-	return f.volume.dropCapability(f.node)
+	return f.opener.dropCapability(f.node)
 }
 
-func (v *Volume) write(n *node, p []byte, off int64, flags WriteFlags) (modeChanged bool, err error) {
+func (f *File) write(p []byte, off int64, flags WriteFlags) (modeChanged bool, err error) {
+	v, n := f.volume, f.node
 	if err := v.admit(int64(len(p))); err != nil {
 		return false, err
 	}
@@ -141,8 +174,8 @@ func (v *Volume) write(n *node, p []byte, off int64, flags WriteFlags) (modeChan
 	defer n.writing.RUnlock()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if n.lost != nil {
-		return false, n.lost
+	if err := cmp.Or(checkWritable(n), n.lost); err != nil {
+		return false, err
 	}
 	t := time.Now()
 	u := v.unstoredOf(n, t)
@@ -159,16 +192,20 @@ func (v *Volume) write(n *node, p []byte, off int64, flags WriteFlags) (modeChan
 		v.markDirty(n)
 		return false, nil
 	}
-	return v.contentChanged(n, flags, TimeOf(t)), nil
+	return f.opener.contentChanged(n, flags, TimeOf(t)), nil
 }
 
 // contentChanged sets the times and the mode of n after a change to its bytes.
-func (v *Volume) contentChanged(n *node, flags WriteFlags, t Time) (modeChanged bool) {
+func (a Actor) contentChanged(n *node, flags WriteFlags, t Time) (modeChanged bool) {
 	mode := n.Mode
 	if flags == WriteUnprivileged {
 		n.Mode = mode.withoutSetID()
 	}
 	n.timeSet = false
-	v.modify(n, t)
+	a.v.modify(n, t)
+	if n.writers > 0 && n.untold == 0 {
+		n.untold = Modified
+		a.tell(Modifying, n, n.home)
+	}
 	return n.Mode != mode
 }

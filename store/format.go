@@ -110,7 +110,7 @@ func writeDraft(path string, sizes ChunkSizes) (err error) {
 }
 
 func writeFirstCommit(dir string, opts Options) error {
-	meta, err := badgerkv.Open(dir, false, opts.Log)
+	meta, err := badgerkv.Open(dir, badgerkv.Writable, opts.Log)
 	if err != nil {
 		return err
 	}
@@ -119,7 +119,12 @@ func writeFirstCommit(dir string, opts Options) error {
 		Ino: Root, Mode: TypeDir | 0o755, Owner: Owner{uint32(os.Geteuid()), uint32(os.Getegid())}, Links: 2,
 		Atime: t, Mtime: t, Ctime: t, Btime: t,
 	}}
-	sums := totals{usage: root.usage(), inoCeiling: Root + 1, closed: true}
-	err = meta.Commit([]kv.Change{{Key: inodeKey(Root), Value: root.encode()}, {Key: totalsKey, Value: sums.encode()}})
+	jobs := root
+	jobs.Ino, jobs.Mode, jobs.Roles, jobs.home = Jobs, TypeDir|sticky|rwxMask, InJobs, link{Root, JobsName}
+	sums := totals{usage: root.usage(), inoCeiling: FirstIno, closed: true}
+	sums.replace(usage{}, jobs.usage())
+	err = meta.Commit([]kv.Change{
+		{Key: inodeKey(Root), Value: root.encode()}, {Key: inodeKey(Jobs), Value: jobs.encode()}, {Key: totalsKey, Value: sums.encode()},
+	})
 	return errors.Join(err, meta.Close())
 }

@@ -60,7 +60,7 @@ func sampleInodes(t testing.TB) []inode {
 	must(t, err)
 	return []inode{
 		{Attr: Attr{Ino: 2, Mode: TypeRegular, Size: 500, Used: 9, Btime: Time{math.MinInt64, 1}, Mtime: Time{math.MaxInt64, 1e9 - 1}}, content: content},
-		{Attr: Attr{Ino: 2, Mode: TypeDir | permMask, Links: 9}, home: link{7, "\xff"}, entries: 3, lastPosition: 8, access: list, inherited: list},
+		{Attr: Attr{Ino: 2, Mode: TypeDir | permMask, Links: 9}, home: link{7, "\xff"}, lastPosition: 8, access: list, inherited: list},
 		{Attr: Attr{Ino: 2, Mode: TypeSymlink, Size: 2}, target: "..", xattrNames: 20, capability: true},
 		{Attr: Attr{Ino: 2, Mode: TypeBlock, Rdev: math.MaxUint32, Owner: Owner{math.MaxUint32, 1}}},
 	}

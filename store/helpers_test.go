@@ -18,6 +18,7 @@ var tinyChunks = ChunkSizes{Min: 64, Bits: 6, Max: 512}
 // testVolume is a volume that ends its test with a full check.
 type testVolume struct {
 	*Volume
+	Actor
 	t *testing.T
 	// damaged says that the test looks at the check's findings itself.
 	damaged bool
@@ -33,9 +34,9 @@ func must(t testing.TB, err error) {
 
 func newVolume(t *testing.T, sizes ChunkSizes) *testVolume {
 	t.Helper()
-	v, err := Open(filepath.Join(t.TempDir(), "store"), Options{Create: true, Chunks: sizes, Manual: true, Memory: MinMemory})
+	v, err := Open(filepath.Join(t.TempDir(), "store"), Options{Create: true, Chunks: sizes, Memory: MinMemory})
 	must(t, err)
-	tv := &testVolume{Volume: v, t: t}
+	tv := &testVolume{Volume: v, Actor: v.Checked(Owner{}), t: t}
 	t.Cleanup(func() {
 		if tv.shut {
 			return
@@ -69,7 +70,7 @@ func (v *testVolume) closed(change func()) {
 	reopened, err := Open(v.dir, v.opts)
 	must(v.t, err)
 	v.shut = false
-	v.Volume = reopened
+	v.Volume, v.Actor = reopened, reopened.Checked(Owner{})
 }
 
 func (v *testVolume) reopen() { v.closed(func() {}) }
@@ -163,7 +164,7 @@ func (v *testVolume) status() Status {
 
 func (v *testVolume) gc() Collected {
 	v.t.Helper()
-	collected, err := v.Collect(v.t.Context(), nil)
+	collected, err := v.Collect(v.t.Context(), true, nil)
 	must(v.t, err)
 	return collected
 }

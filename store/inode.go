@@ -23,8 +23,11 @@ const (
 	hasXattrs inodeFlags = 1 << iota
 	hasCapability
 	hasACLs
+	hasFields
 
-	knownFlags = hasXattrs | hasCapability | hasACLs
+	// The roles lie above these.
+	rolesShift = iota
+	knownFlags = 1<<rolesShift - 1 | inodeFlags(knownRoles)<<rolesShift
 )
 
 // inode is the record of one file of any type.
@@ -35,13 +38,14 @@ type inode struct {
 
 	xattrNames int64 // bytes that listing its xattr keys takes
 	capability bool  // security.capability is among them
+	fields     bool  // it has had some
 	access     acl.List
 	inherited  acl.List // a directory's default list
 
 	content      filemap.Map // of a regular file
 	target       string      // of a symlink
-	entries      int64       // of a directory
-	lastPosition Position    // that the directory has handed out
+	queue        queue
+	lastPosition Position // that the directory has handed out
 }
 
 func (i *inode) flags() (flags inodeFlags) {
@@ -54,11 +58,17 @@ func (i *inode) flags() (flags inodeFlags) {
 	if len(i.access)+len(i.inherited) > 0 {
 		flags |= hasACLs
 	}
-	return flags
+	if i.fields {
+		flags |= hasFields
+	}
+	return flags | inodeFlags(i.Roles)<<rolesShift
 }
 
 func (i *inode) encode() []byte {
-	record := make([]byte, 0, 80+len(i.home.name)+len(i.target)+40*len(i.content))
+	return i.append(make([]byte, 0, 80+len(i.home.name)+len(i.target)+40*len(i.content)))
+}
+
+func (i *inode) append(record []byte) []byte {
 	record = wire.AppendCounts(record, uint32(i.flags()), uint32(i.Mode), i.UID, i.GID, i.Links)
 	base := int64(0) // differences are short, and wrap around without loss
 	for _, t := range [...]Time{i.Btime, i.Ctime, i.Mtime, i.Atime} {
@@ -74,9 +84,12 @@ func (i *inode) encode() []byte {
 	}
 	switch i.Mode.Type() {
 	case TypeRegular:
+		if q := &i.queue; i.Roles&IsQueue != 0 {
+			return wire.AppendCounts(wire.AppendCounts(record, q.cleared, q.first, q.next), q.start, q.end)
+		}
 		return i.content.Append(wire.AppendCounts(record, i.Size))
 	case TypeDir:
-		return wire.AppendCounts(record, i.entries, int64(i.lastPosition))
+		return wire.AppendCounts(record, i.Entries, int64(i.lastPosition))
 	case TypeSymlink:
 		return append(record, i.target...)
 	default:
@@ -92,7 +105,7 @@ func (i *inode) decode(ino Ino, record []byte) error {
 		*t = Time{i.Btime.Sec + r.Int(), uint32(r.Uint(1e9 - 1))}
 	}
 	i.home = link{Ino(r.Uint(uint64(MaxIno))), string(r.Bytes())}
-	i.capability = flags&hasCapability != 0
+	i.capability, i.fields, i.Roles = flags&hasCapability != 0, flags&hasFields != 0, Roles(flags>>rolesShift)
 	if flags&hasXattrs != 0 {
 		i.xattrNames = r.Count()
 	}
@@ -110,13 +123,20 @@ func (i *inode) decode(ino Ino, record []byte) error {
 func (i *inode) decodeBody(r *wire.Reader) (err error) {
 	switch i.Mode.Type() {
 	case TypeRegular:
+		if i.Roles&IsQueue != 0 {
+			q := queue{Seq(r.Count()), Seq(r.Count()), Seq(r.Count()), r.Count(), r.Count()}
+			if i.queue, i.Size = q, q.end-q.start; q.cleared > q.first || q.first > q.next || i.Size < 0 {
+				r.Fail()
+			}
+			break
+		}
 		i.Size = r.Count()
 		i.content, err = filemap.Decode(r.Rest())
 		if i.Used = i.content.DataBytes(); i.content.End() > i.Size {
 			r.Fail()
 		}
 	case TypeDir:
-		i.entries, i.lastPosition = r.Count(), Position(r.Count())
+		i.Entries, i.lastPosition = r.Count(), Position(r.Count())
 	case TypeSymlink:
 		i.target = string(r.Rest())
 		i.Size = int64(len(i.target))

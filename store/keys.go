@@ -6,7 +6,7 @@ import (
 	"cdmifs/store/internal/kv"
 )
 
-// The tree's keys. The chunk index owns "c", "t", "p" and "n".
+// The tree's keys. The chunk index owns "c", "t", "p", "b" and "n".
 const (
 	totalsKey      kv.Key = "s"
 	inodePrefix    kv.Key = "i" // inode -> record
@@ -14,6 +14,10 @@ const (
 	positionPrefix kv.Key = "e" // directory, position -> entry
 	linkPrefix     kv.Key = "l" // inode, directory, name: a name that the inode's record lacks
 	xattrPrefix    kv.Key = "x" // inode, name -> value
+	fieldPrefix    kv.Key = "y" // inode, name -> value
+	valuePrefix    kv.Key = "q" // queue, number -> value
+	enlistedPrefix kv.Key = "j" // inode
+	eventPrefix    kv.Key = "v" // number -> event
 	orphanPrefix   kv.Key = "o" // inode: has no name, and goes at the next opening
 )
 
@@ -31,6 +35,7 @@ func makeKey(prefix kv.Key, name string, numbers ...uint64) kv.Key {
 
 func inodeKey(ino Ino) kv.Key              { return makeKey(inodePrefix, "", uint64(ino)) }
 func orphanKey(ino Ino) kv.Key             { return makeKey(orphanPrefix, "", uint64(ino)) }
+func enlistedKey(ino Ino) kv.Key           { return makeKey(enlistedPrefix, "", uint64(ino)) }
 func nameKey(dir Ino, name string) kv.Key  { return makeKey(namePrefix, name, uint64(dir)) }
 func xattrKey(ino Ino, name string) kv.Key { return makeKey(xattrPrefix, name, uint64(ino)) }
 func linkKey(ino Ino, at link) kv.Key {

@@ -20,7 +20,7 @@ func (v *Volume) BeginListing(dir Ino) (Listing, error) {
 	}
 	v.accessed(n)
 	listing := Listing{Parent: max(n.home.dir, Root)}
-	if n.entries > 0 {
+	if n.Entries > 0 {
 		listing.Last = n.lastPosition
 	}
 	return listing, nil
@@ -39,4 +39,15 @@ func (v *Volume) Entries(dir Ino, after Position, limit int) ([]Entry, error) {
 		}
 	}
 	return entries, nil
+}
+
+// EntriesByName returns up to limit entries of dir whose names come after a name, in order.
+func (v *Volume) EntriesByName(dir Ino, after string, limit int) ([]Entry, error) {
+	prefix := nameKey(dir, "")
+	found, err := v.tree.List(prefix, nameKey(dir, after+"\x00"), limit)
+	entries := make([]Entry, len(found))
+	for i := 0; i < len(found) && err == nil; i++ {
+		entries[i], err = decodeByName(string(found[i].Key[len(prefix):]), found[i].Value)
+	}
+	return entries, err
 }

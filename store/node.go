@@ -39,10 +39,16 @@ type node struct {
 	forgotten bool // is an orphan that only its handles keep
 
 	opens, writers int
+	// clearing means that its purge has begun.
+	clearing bool
+	// untold is the event that its last writer's close completes.
+	untold EventKind
 	// timeSet means that the user chose the mtime since the last ordinary write.
 	timeSet bool
-	// lost says why buffered writes were dropped. It stands until the last close.
-	lost error
+	// lost says why buffered writes were dropped. It stands until the last close
+	// or, with lostForGood and a pin, until the file is emptied or deleted.
+	lost        error
+	lostForGood bool
 }
 
 type nodeItem = lru.Item[Ino, node]

@@ -45,6 +45,9 @@ func (f *File) read(p []byte, off int64) (int, filemap.Map, error) {
 	v, n := f.volume, f.node
 	n.mu.Lock()
 	m, size := n.content, n.Size
+	if n.Roles&IsQueue != 0 { // its size is that of its values
+		size = 0
+	}
 	p = p[:max(0, min(int64(len(p)), size-off))]
 	end := off + int64(len(p))
 	gaps := []content.Range{{Lo: off, Hi: end}}

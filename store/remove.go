@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"maps"
@@ -19,32 +20,47 @@ type orphans struct {
 }
 
 // Unlink removes a name of anything but a directory.
-func (v *Volume) Unlink(dir Ino, name string) error { return v.remove(link{dir, name}, false) }
+func (a Actor) Unlink(dir Ino, name string) error { return a.remove(link{dir, name}, false, 0) }
 
 // Rmdir removes an empty directory.
-func (v *Volume) Rmdir(dir Ino, name string) error { return v.remove(link{dir, name}, true) }
+func (a Actor) Rmdir(dir Ino, name string) error { return a.remove(link{dir, name}, true, 0) }
 
-func (v *Volume) remove(name link, isDir bool) error {
-	if err := v.admit(0); err != nil {
+// Remove removes a file or an empty directory, unless its name has passed to another.
+func (a Actor) Remove(dir Ino, e Entry) error {
+	return a.remove(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+}
+
+func (a Actor) remove(name link, isDir bool, only Ino) error {
+	if err := a.v.admit(0); err != nil {
 		return err
 	}
+	attr, err := a.unlinkName(name, isDir, only)
+	if err == nil && !a.checked { // no FORGET may ever come
+		gone := attr.Links == 0 && a.v.forget(attr.Ino)
+		a.announce(Stale{attr.Ino, attr.Mode, name.dir, name.name, gone})
+	}
+	return err
+}
+
+func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {
+	v := a.v
 	v.gate.RLock()
 	defer v.gate.RUnlock()
 	set, at := lockSet{volume: v}, slot{link: name}
 	defer set.drop()
 	if err := v.lockSlots(&set, &at); err != nil {
-		return err
+		return Attr{}, err
 	}
-	if at.child == nil {
-		return ErrNotFound
+	if at.child == nil || (only != 0 && only != at.child.ino) {
+		return Attr{}, ErrNotFound
 	}
-	if err := checkRemovable(at.child, isDir); err != nil {
-		return err
+	if err := cmp.Or(a.mayChange(&at), checkRemovable(at.child, isDir)); err != nil {
+		return Attr{}, err
 	}
 	t := now()
-	v.unlink(&at, t)
+	a.unlink(&at, t)
 	v.vacate(&at, t)
-	return nil
+	return at.child.Attr, nil
 }
 
 // checkRemovable applies to a name that is removed, or replaced by a rename.
@@ -54,18 +70,23 @@ func checkRemovable(n *node, asDir bool) error {
 		return ErrNotDir
 	case !asDir && n.Mode.IsDir():
 		return ErrIsDir
-	case n.entries > 0:
+	case n.Entries > 0:
 		return ErrNotEmpty
 	}
 	return nil
 }
 
 // unlink takes the slot's name from its child for good.
-func (v *Volume) unlink(at *slot, t Time) {
+func (a Actor) unlink(at *slot, t Time) {
 	n := at.child
-	v.detach(at, t)
+	a.tell(Deleted, n, at.link)
+	if n.Mode.IsDir() {
+		a.v.journal.remember(n)
+	}
+	a.v.detach(at, t)
 	if n.Links--; n.Links == 0 || n.Mode.IsDir() {
-		v.makeOrphan(n)
+		a.v.makeOrphan(n)
+		a.v.watchers.disturb(n)
 	}
 }
 
@@ -101,14 +122,18 @@ func (v *Volume) takeOrphan(ino Ino) *node {
 
 // Forget says that the front no longer refers to ino. If that has no name, it
 // goes as soon as it is closed. For any other inode the call costs next to nothing.
-func (v *Volume) Forget(ino Ino) {
-	if n := v.takeOrphan(ino); n != nil {
-		n.mu.Lock()
-		n.forgotten = n.orphan
-		n.mu.Unlock()
-		v.purge(n, false)
-		v.release(n)
+func (v *Volume) Forget(ino Ino) { v.forget(ino) }
+
+func (v *Volume) forget(ino Ino) (gone bool) {
+	n := v.takeOrphan(ino)
+	if n == nil {
+		return false
 	}
+	defer v.release(n)
+	n.mu.Lock()
+	n.forgotten = n.orphan
+	n.mu.Unlock()
+	return v.purge(n, false)
 }
 
 // forgetAll ends every orphan, open or not, as the volume closes.
@@ -122,7 +147,23 @@ func (v *Volume) forgetAll() {
 
 // purge deletes an orphan that nothing refers to. Its chunks are left to the
 // collector, so the cost does not depend on its size.
-func (v *Volume) purge(n *node, force bool) {
+func (v *Volume) purge(n *node, force bool) (gone bool) {
+	for from := fieldKey(n.ino, ""); ; {
+		gone, more, err := v.purgeStep(n, force, &from)
+		if more && err == nil {
+			err = v.admit(0)
+		}
+		if err != nil { // it stays an orphan, for the next opening
+			v.log.Error("a deleted file cannot be cleared away", "inode", n.ino, "cause", err)
+		}
+		if !more || err != nil {
+			return gone
+		}
+	}
+}
+
+// purgeStep is bounded, since a queue can have millions of keys.
+func (v *Volume) purgeStep(n *node, force bool, fieldsFrom *kv.Key) (gone, more bool, err error) {
 	v.gate.RLock()
 	defer v.gate.RUnlock()
 	n.storing.Lock()
@@ -130,22 +171,28 @@ func (v *Volume) purge(n *node, force bool) {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if !n.orphan || (!force && (!n.forgotten || n.opens > 0)) {
-		return
+		return false, false, nil
+	}
+	n.clearing = true
+	n.queue.first, n.queue.start = n.queue.next, n.queue.end
+	if more, err = v.clearFields(n, fieldKey(n.ino, ""), fieldsFrom); more || err != nil || v.clearValues(n) {
+		return false, true, err
 	}
 	names, err := v.xattrNames(n)
-	if err != nil { // it stays an orphan, for the next opening
-		v.log.Error("a deleted file cannot be cleared away", "inode", n.ino, "cause", err)
-		return
+	if err != nil {
+		return false, false, err
 	}
+	v.setRoles(n, n.Roles&^IsEnlisted)
 	for _, name := range names {
 		v.tree.Delete(xattrKey(n.ino, name))
 	}
 	v.tree.Delete(orphanKey(n.ino))
 	v.dropUnstored(n)
+	v.forgetLoss(n)
 	v.collector.release(n.content.DataBytes())
 	v.inodes.Add(-1)
 	n.gone, n.orphan, n.content = true, false, nil
-	v.markDirty(n)
+	return true, false, nil
 }
 
 // purgeOrphans clears away the files that were open and deleted at a crash.

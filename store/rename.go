@@ -10,12 +10,16 @@ const (
 	RenameWhiteout
 )
 
-// Rename moves a name, in one step. The caller owns the whiteout, if one is made.
-func (v *Volume) Rename(fromDir Ino, fromName string, toDir Ino, toName string, flags RenameFlags, caller Owner) error {
+// Rename moves a name, in one step. It is only for a Checked actor.
+func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, flags RenameFlags) error {
+	v := a.v
+	if !a.checked {
+		return ErrUnsupported
+	}
 	if flags != RenameExchange && flags&^(RenameNoReplace|RenameWhiteout) != 0 {
 		return ErrInvalid
 	}
-	whiteout, whiteoutIno, err := Spec{Owner: caller, Mode: TypeChar}, Ino(0), v.admit(0)
+	whiteout, whiteoutIno, err := Spec{Mode: TypeChar}, Ino(0), v.admit(0)
 	if err == nil && flags&RenameWhiteout != 0 {
 		whiteoutIno, err = v.prepare(&whiteout)
 	}
@@ -48,15 +52,19 @@ func (v *Volume) Rename(fromDir Ino, fromName string, toDir Ino, toName string, 
 	case flags == RenameExchange:
 		v.detach(&to, t)
 		v.attach(&from, displaced, t)
+		a.tell(Renamed, displaced, from.link)
 	case displaced != nil:
-		v.unlink(&to, t)
+		a.unlink(&to, t)
 	case fromDir == toDir && whiteoutIno == 0: // a listing under way shows it once, by either name
 		to.entry.Position, from.entry.Position = from.entry.Position, 0
 	}
 	v.attach(&to, moved, t)
+	if a.tell(Renamed, moved, to.link); IsTemporaryName(fromName) { // to its user, the file is new
+		a.tell(Created, moved, to.link)
+	}
 	switch {
 	case whiteoutIno != 0:
-		v.createAt(&from, whiteoutIno, &whiteout, t)
+		a.createAt(&from, whiteoutIno, &whiteout, t)
 	case flags != RenameExchange:
 		v.vacate(&from, t)
 	}
@@ -94,6 +102,8 @@ func checkRename(from, to *slot, flags RenameFlags, above lineage) error {
 	switch {
 	case from.child == nil || (to.child == nil && flags == RenameExchange):
 		return ErrNotFound
+	case (from.parent.Roles^to.parent.Roles)&InJobs != 0:
+		return ErrCrossDevice
 	case to.child != nil && flags&RenameNoReplace != 0:
 		return ErrExists
 	case from.child == to.child:

@@ -29,7 +29,7 @@ func (v *Volume) reshape(n *node, plan func(size int64) (splice, error), finish 
 	v.deriving.RLock()
 	defer v.deriving.RUnlock()
 	n.mu.Lock()
-	old, oldSize, err := n.content, n.Size, cmp.Or(checkRegular(n), n.lost)
+	old, oldSize, err := n.content, n.Size, cmp.Or(checkWritable(n), n.lost)
 	n.mu.Unlock()
 	if err != nil {
 		return err
@@ -44,11 +44,17 @@ func (v *Volume) reshape(n *node, plan func(size int64) (splice, error), finish 
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
+	if err := checkWritable(n); err != nil { // it may have been sealed meanwhile
+		return err
+	}
 	n.Size = s.size
 	v.setContent(n, stored)
 	finish()
 	return nil
 }
+
+// seamGrowth is the disk that a splice may take: the chunks at its two ends are stored anew.
+func (v *Volume) seamGrowth() int64 { return 4*int64(v.config.cutter.Max) + recordGrowth }
 
 // spliced edits a map, then cuts again at the seams.
 func (v *Volume) spliced(m filemap.Map, oldSize int64, s splice) (content.Stored, error) {
@@ -73,13 +79,14 @@ func (v *Volume) spliced(m filemap.Map, oldSize int64, s splice) (content.Stored
 	return stored, err
 }
 
-func (v *Volume) truncate(n *node, change *Change) (attr Attr, err error) {
+func (a Actor) truncate(n *node, change *Change) (attr Attr, err error) {
+	v := a.v
 	n.writing.Lock()
 	defer n.writing.Unlock()
 	finish := func() {
 		t := now()
-		v.contentChanged(n, 0, t)
-		v.apply(n, change, t)
+		a.contentChanged(n, 0, t)
+		a.apply(n, change, t)
 		attr = n.Attr
 	}
 	if change.Size == 0 {
@@ -88,7 +95,9 @@ func (v *Volume) truncate(n *node, change *Change) (attr Attr, err error) {
 	}
 	err = v.reshape(n, func(size int64) (_ splice, err error) {
 		if change.Size > size {
-			err = v.space.Admit(recordGrowth, v.behind.cost.Load())
+			err = v.space.Admit(v.seamGrowth(), v.behind.cost.Load())
+		} else if change.Size < size {
+			err = v.space.AdmitTrim(v.seamGrowth(), v.behind.cost.Load())
 		}
 		return splice{filemap.Edit{Lo: change.Size, Hi: math.MaxInt64}, change.Size}, err
 	}, finish)
@@ -101,11 +110,12 @@ func (v *Volume) empty(n *node, finish func()) error {
 	defer n.storing.Unlock()
 	n.mu.Lock()
 	defer n.mu.Unlock()
-	if err := checkRegular(n); err != nil {
+	if err := checkWritable(n); err != nil {
 		return err
 	}
 	v.dropUnstored(n)
-	n.Size, n.lost = 0, nil
+	n.Size = 0
+	v.forgetLoss(n)
 	v.setContent(n, content.Stored{Replaced: n.content.DataBytes()})
 	finish()
 	return nil
@@ -137,28 +147,30 @@ func (f *File) Allocate(off, length int64, how Space, flags WriteFlags) error {
 		}
 		if how&SpaceZero != 0 {
 			s.edit = filemap.Edit{Lo: min(off, size), Hi: min(off+length, size)}
-			return s, nil
+			return s, v.space.AdmitTrim(v.seamGrowth(), v.behind.cost.Load())
 		}
 		room, err := v.space.Available()
 		if err == nil && off+length-max(off, size) > room {
 			err = ErrNoSpace
 		}
 		return s, err
-	}, func() { v.contentChanged(n, flags, now()) })
+	}, func() { f.opener.contentChanged(n, flags, now()) })
 }
 
 // CopyFrom copies up to length bytes of src by sharing their chunks, and returns
 // how many. That is fewer at the end of src, and for a very long range.
 func (f *File) CopyFrom(src *File, srcOff, off, length int64, flags WriteFlags) (copied int64, err error) {
 	v, n := f.volume, f.node
+	if src.queue {
+		return 0, ErrUnsupported
+	}
 	if srcOff < 0 || src.volume != v {
 		return 0, ErrInvalid
 	}
 	if err := f.beginChange(off, length, flags); err != nil {
 		return 0, err
 	}
-	// Only the chunks at the two ends are stored anew.
-	if err := v.admit(min(length, 4*int64(v.config.cutter.Max)) + recordGrowth); err != nil {
+	if err := v.admit(v.seamGrowth()); err != nil {
 		return 0, err
 	}
 	if err := src.Flush(); err != nil {
@@ -179,7 +191,7 @@ func (f *File) CopyFrom(src *File, srcOff, off, length int64, flags WriteFlags) 
 		return splice{filemap.Edit{Lo: off, Hi: off + copied, With: extents}, max(size, off+copied)}, err
 	}, func() {
 		if copied > 0 {
-			v.contentChanged(n, flags, now())
+			f.opener.contentChanged(n, flags, now())
 		}
 	})
 	if err != nil {

@@ -29,12 +29,19 @@ type Change struct {
 func (c *Change) has(fields Field) bool { return c.Fields&fields != 0 }
 
 // SetAttr applies a change to ino.
-func (v *Volume) SetAttr(ino Ino, change Change) (Attr, error) {
+func (a Actor) SetAttr(ino Ino, change Change) (Attr, error) {
+	v := a.v
 	if change.Size < 0 || change.Atime.Nsec >= 1e9 || change.Mtime.Nsec >= 1e9 {
 		return Attr{}, ErrInvalid
 	}
 	if err := v.admit(0); err != nil {
 		return Attr{}, err
+	}
+	if !a.checked {
+		if _, err := a.inspect(ino, func(i *inode) error { return a.maySet(i, &change) }); err != nil {
+			return Attr{}, err
+		}
+		defer a.announce(Stale{Ino: ino})
 	}
 	n, err := v.node(ino)
 	if err != nil {
@@ -42,12 +49,12 @@ func (v *Volume) SetAttr(ino Ino, change Change) (Attr, error) {
 	}
 	defer v.release(n)
 	if change.has(SetUID | SetGID | SetSize) {
-		if err := v.dropCapability(n); err != nil {
+		if err := a.dropCapability(n); err != nil {
 			return Attr{}, err
 		}
 	}
 	if change.has(SetSize) {
-		return v.truncate(n, &change)
+		return a.truncate(n, &change)
 	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
@@ -57,21 +64,25 @@ func (v *Volume) SetAttr(ino Ino, change Change) (Attr, error) {
 	case n.lost != nil && change.has(SetMtime): // the time would vouch for data that is not there
 		return Attr{}, n.lost
 	}
-	v.apply(n, &change, now())
+	a.apply(n, &change, now())
 	return n.Attr, nil
 }
 
 // apply makes all of a change but its size.
-func (v *Volume) apply(n *node, change *Change, t Time) {
+func (a Actor) apply(n *node, change *Change, t Time) {
 	if change.has(DropSetID|SetUID|SetGID) && !n.Mode.IsDir() {
 		n.Mode = n.Mode.withoutSetID()
 	}
 	if change.has(SetMode) {
 		n.Mode = n.Mode.Type() | change.Mode&permMask
+		if !a.privileged() && !a.inGroup(n.GID) {
+			n.Mode &^= setgid
+		}
 		n.access = n.access.WithMode(uint32(n.Mode))
 	}
-	if change.has(SetUID) {
+	if change.has(SetUID) && n.UID != change.UID {
 		n.UID = change.UID
+		a.v.watchers.disturb(n)
 	}
 	if change.has(SetGID) {
 		n.GID = change.GID
@@ -85,7 +96,14 @@ func (v *Volume) apply(n *node, change *Change, t Time) {
 			n.unstored.finished = true
 		}
 	}
-	v.touch(n, t)
+	a.relabelled(n, t)
+}
+
+// relabelled notes a change to n, unless its writer's close will.
+func (a Actor) relabelled(n *node, t Time) {
+	if a.v.touch(n, t); n.untold == 0 {
+		a.tell(Modified, n, n.home)
+	}
 }
 
 // AtimeMode says when reading a file or a directory sets its access time.

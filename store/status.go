@@ -26,7 +26,7 @@ type Status struct {
 	ReadOnly   bool
 	Full       bool
 	Collecting bool
-	// Failure says why the volume takes no more changes.
+	// Failure says why the volume takes no more changes, or has lost writes.
 	Failure string
 	// CollectFailure says why the latest collection failed.
 	CollectFailure string
@@ -40,6 +40,9 @@ func (v *Volume) Status() (Status, error) {
 		if err := v.commit(); err != nil {
 			s.Failure = err.Error()
 		}
+	}
+	if lost := v.behind.lostWrites(); lost != nil {
+		s.Failure = lost.Error()
 	}
 	if failure := v.failure.Load(); failure != nil {
 		s.Failure = (*failure).Error()

@@ -19,7 +19,7 @@ type usage struct {
 func (i *inode) usage() usage {
 	u := usage{inodes: 1}
 	switch {
-	case i.Links == 0:
+	case i.Links == 0 || i.Roles&InJobs != 0:
 	case i.Mode.IsDir():
 		u.dirs = 1
 	case i.Mode.Type() == TypeRegular:
@@ -53,6 +53,8 @@ type totals struct {
 	inoCeiling Ino
 	// released estimates the garbage made since the last collection.
 	released int64
+	// The events from firstEvent to before nextEvent are not delivered yet.
+	firstEvent, nextEvent Seq
 	// closed means that the commit was the last before a proper close.
 	closed bool
 }
@@ -62,7 +64,7 @@ func (t *totals) encode() []byte {
 	if t.closed {
 		record[0] = 1
 	}
-	return wire.AppendCounts(record, t.bytesHigh, t.bytesLow)
+	return wire.AppendCounts(wire.AppendCounts(record, t.bytesHigh, t.bytesLow), t.firstEvent, t.nextEvent)
 }
 
 func loadTotals(meta kv.Reader) (t totals, err error) {
@@ -74,5 +76,6 @@ func loadTotals(meta kv.Reader) (t totals, err error) {
 	t.closed = r.Uint(1) == 1
 	t.inodes, t.files, t.dirs, t.inoCeiling, t.released = r.Count(), r.Count(), r.Count(), Ino(r.Count()), r.Count()
 	t.bytesHigh, t.bytesLow = r.Uint(math.MaxUint64), r.Uint(math.MaxUint64)
+	t.firstEvent, t.nextEvent = Seq(r.Count()), Seq(r.Count())
 	return t, errors.Join(err, r.End())
 }

@@ -45,7 +45,7 @@ func TestTreeStaysWholeUnderRacingChanges(t *testing.T) {
 						err = v.Sync()
 					}
 				default:
-					err = v.Rename(somewhere(), name(), somewhere(), name(), RenameFlags(rng.IntN(5)), Owner{})
+					err = v.Rename(somewhere(), name(), somewhere(), name(), RenameFlags(rng.IntN(5)))
 				}
 				if err != nil && !slices.ContainsFunc(refusals, func(refusal error) bool { return errors.Is(err, refusal) }) {
 					t.Error(err)
@@ -64,9 +64,9 @@ func TestADirectoryCannotMoveIntoItself(t *testing.T) {
 	inner := v.create(v.create(Root, "outer", TypeDir), "inner", TypeDir)
 	v.create(inner, "leaf", TypeDir)
 	for _, err := range []error{
-		v.Rename(Root, "outer", inner, "x", 0, Owner{}),
-		v.Rename(Root, "outer", inner, "leaf", RenameExchange, Owner{}),
-		v.Rename(inner, "leaf", Root, "outer", RenameExchange, Owner{}),
+		v.Rename(Root, "outer", inner, "x", 0),
+		v.Rename(Root, "outer", inner, "leaf", RenameExchange),
+		v.Rename(inner, "leaf", Root, "outer", RenameExchange),
 	} {
 		if !errors.Is(err, ErrInvalid) {
 			t.Errorf("got %v", err)
@@ -83,7 +83,7 @@ func TestAListingGoesOnFromAnyPosition(t *testing.T) {
 	must(t, errors.Join(err, v.Sync()))
 	v.delete("1")
 	v.delete("2")
-	must(t, errors.Join(v.Rename(Root, "0", Root, "seen", 0, Owner{}), v.Rename(Root, "4", Root, "unseen", 0, Owner{})))
+	must(t, errors.Join(v.Rename(Root, "0", Root, "seen", 0), v.Rename(Root, "4", Root, "unseen", 0)))
 	rest, err := v.Entries(Root, head[1].Position, 10)
 	must(t, err)
 	var names []string

@@ -38,7 +38,7 @@ type unstored struct {
 func (n *node) durable() inode {
 	record := n.inode
 	if u := n.unstored; u != nil {
-		record.Size, record.Mtime = u.size, u.mtime
+		record.Size, record.Mtime, record.Provisional = u.size, u.mtime, false
 	}
 	return record
 }
@@ -46,6 +46,7 @@ func (n *node) durable() inode {
 func (v *Volume) unstoredOf(n *node, t time.Time) *unstored {
 	if n.unstored == nil {
 		n.unstored = &unstored{size: n.Size, mtime: n.Mtime, first: t, since: t}
+		n.Provisional = true
 		v.pin(n)
 		v.behind.enter(n)
 	}
@@ -59,7 +60,7 @@ func (v *Volume) dropUnstored(n *node) {
 		u.frozen.Release()
 		v.accountFor(n)
 		v.behind.leave(u)
-		n.unstored = nil
+		n.unstored, n.Provisional = nil, false
 		v.release(n)
 	}
 }
@@ -140,4 +141,27 @@ func (v *Volume) loseWrites(n *node, cause error) {
 	n.Size, n.Used = n.unstored.size, n.content.DataBytes()
 	v.dropUnstored(n)
 	v.modify(n, now())
+}
+
+// loseWriteBack notes that pages of a mapping could not be stored. Their writer
+// has had no error and may have closed the file, so whatever would vouch for
+// them fails from now on.
+func (v *Volume) loseWriteBack(n *node, cause error) {
+	n.mu.Lock()
+	defer n.mu.Unlock()
+	if n.lostForGood || n.Roles&(IsSealed|IsQueue) != 0 {
+		return
+	}
+	v.log.Error("writes through a mapping were lost; replace the file whole", "inode", n.ino, "name", n.home.name, "cause", cause)
+	n.lost, n.lostForGood = fmt.Errorf("mapped writes to %q (inode %d) were lost: %w", n.home.name, n.ino, cause), true
+	v.pin(n)
+	v.behind.noteLoss(n.lost)
+	v.modify(n, now())
+}
+
+func (v *Volume) forgetLoss(n *node) {
+	if n.lostForGood {
+		v.release(n)
+	}
+	n.lost, n.lostForGood = nil, false
 }

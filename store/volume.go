@@ -35,9 +35,7 @@ type Options struct {
 	Chunks   ChunkSizes
 	ReadOnly bool
 	Atime    AtimeMode
-	// Manual leaves garbage alone until Collect is called.
-	Manual bool
-	Log    *slog.Logger
+	Log      *slog.Logger
 }
 
 // Volume is an open volume. It is safe for concurrent use until Close.
@@ -49,7 +47,7 @@ type Volume struct {
 	log    *slog.Logger
 
 	lock    *os.File
-	space   *space.Guard // nil on read-only media
+	space   *space.Guard // nil if nothing at all is written
 	meta    kv.Store
 	tree    *kv.Layer
 	chunks  *chunks.Store
@@ -71,6 +69,9 @@ type Volume struct {
 	behind    writeBehind
 	orphans   orphans
 	collector collector
+	journal   journal
+	watchers  watchers
+	stale     atomic.Pointer[func(Stale)]
 	readers   chan struct{} // one token for each goroutine that reads ahead
 
 	inodes     atomic.Int64 // as of now, unlike the totals
@@ -102,9 +103,6 @@ func Open(dir string, opts Options) (*Volume, error) {
 	v.stop = stop
 	if !opts.ReadOnly {
 		v.background.Go(func() { v.commitWhenChanged(ctx) })
-	}
-	if !opts.ReadOnly && !opts.Manual {
-		v.background.Go(func() { v.collectWhenDue(ctx) })
 	}
 	return v, nil
 }
@@ -160,41 +158,34 @@ func (v *Volume) openMeta() error {
 	if !badgerkv.Exists(path) {
 		return v.noMetadata()
 	}
-	frozen := errors.Is(unix.Access(path, unix.W_OK), unix.EROFS)
-	if frozen && !v.opts.ReadOnly {
-		return fmt.Errorf("%q is on a read-only filesystem; mount the volume with -o ro", v.dir)
-	}
-	if !frozen {
-		guard, err := space.Open(filepath.Join(v.dir, reserveName), spaceNeeds(0))
-		if err != nil {
-			return err
-		}
-		v.space = guard
-		if err := guard.MakeForMount(badgerkv.MemTableSize, metaRoom(0)); err != nil {
-			return fmt.Errorf("%q: %w and its reserve is spent; free %d MiB there", v.dir, err, metaRoom(0)>>20)
+	mode := badgerkv.Writable
+	if v.opts.ReadOnly {
+		meta, err := badgerkv.Open(path, badgerkv.Frozen, v.log)
+		if mode = badgerkv.Recovered; !errors.Is(err, badgerkv.ErrNeedsRecovery) {
+			return v.useMeta(meta, err)
 		}
 	}
-	meta, err := badgerkv.Open(path, frozen, v.log)
-	if err != nil {
-		return fmt.Errorf("%q: %w", v.dir, err)
+	if errors.Is(unix.Access(path, unix.W_OK), unix.EROFS) {
+		return fmt.Errorf("%q is on a read-only filesystem, where a volume mounts only with -o ro, and only if it was unmounted properly", v.dir)
 	}
-	v.meta = meta
-	return v.verifySmallMeta()
+	var err error
+	if v.space, err = space.Open(filepath.Join(v.dir, reserveName), spaceNeeds(0)); err != nil {
+		return err
+	}
+	if err := v.space.MakeForMount(badgerkv.MemTableSize, metaRoom(0)); err != nil {
+		return fmt.Errorf("%q: %w and its reserve is spent; free %d MiB there", v.dir, err, metaRoom(0)>>20)
+	}
+	return v.useMeta(badgerkv.Open(path, mode, v.log))
 }
 
-// verifySmallMeta keeps damaged metadata from passing for absent files. Larger
-// metadata would delay the mount, and is left to each collection and check.
-func (v *Volume) verifySmallMeta() error {
-	const small = 256 << 20
-	if v.meta.Size() > small {
-		return nil
-	}
-	err := v.meta.Verify()
-	if err != nil && v.opts.ReadOnly {
-		_ = v.fail(err) // for the log and the status
-		return nil
-	} else if err != nil {
+func (v *Volume) useMeta(meta *badgerkv.Store, err error) error {
+	if errors.Is(err, ErrCorrupt) {
 		return fmt.Errorf("%w; mount with -o ro to copy out what is left, where files may be missing or out of date", err)
+	} else if err != nil {
+		return fmt.Errorf("%q: %w", v.dir, err)
+	}
+	if v.meta = meta; meta.Damage() != nil {
+		_ = v.fail(meta.Damage()) // for the log and the status
 	}
 	return nil
 }
@@ -213,6 +204,7 @@ func (v *Volume) openTree() (err error) {
 	v.metaBytes.Store(v.meta.Size())
 	v.changes.init(v.totals)
 	v.behind.init(workers)
+	v.journal.first, v.journal.next, v.journal.wake = v.totals.firstEvent, v.totals.nextEvent, make(chan struct{}, 1)
 	v.collector.init(v.totals)
 	v.orphans.waiting = map[Ino]*node{}
 	v.readers = make(chan struct{}, 2*workers)
@@ -242,7 +234,7 @@ func (v *Volume) Close() error {
 	if !v.opts.ReadOnly {
 		v.forgetAll()
 		v.changes.closing.Store(true)
-		err = errors.Join(v.Sync(), v.behind.lostWrites())
+		err = errors.Join(v.storeFiles(everyFile), v.commit(), v.behind.lostWrites())
 	}
 	return errors.Join(err, v.closeParts())
 }

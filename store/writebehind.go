@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"container/list"
 	"sync"
 	"sync/atomic"
@@ -35,6 +36,7 @@ type writeBehind struct {
 	failures   int
 	failure    error // the latest
 	lost       error // the first
+	unreported error
 }
 
 func (w *writeBehind) init(workers int) { w.progress.L, w.most = &w.mu, workers }
@@ -63,9 +65,15 @@ func (w *writeBehind) noteOutcome(err error) {
 func (w *writeBehind) noteLoss(err error) {
 	w.mu.Lock()
 	defer w.mu.Unlock()
-	if w.lost == nil {
-		w.lost = err
-	}
+	w.lost, w.unreported = cmp.Or(w.lost, err), err
+}
+
+// newLoss returns each loss once, as fsync does.
+func (w *writeBehind) newLoss() (err error) {
+	w.mu.Lock()
+	defer w.mu.Unlock()
+	err, w.unreported = w.unreported, nil
+	return err
 }
 
 func (w *writeBehind) lostWrites() error {

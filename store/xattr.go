@@ -18,8 +18,11 @@ const (
 	mostXattrNames = MaxXattrList - int64(len(accessACLName)+len(defaultACLName)+2)
 )
 
-// xattrPlain starts the record of a value that is just bytes.
-const xattrPlain = 0
+// The first byte of a record says whether the value was set with XattrText.
+const (
+	xattrPlain = iota
+	xattrText
+)
 
 // XattrFlags qualify SetXattr. The first two are those of setxattr.
 type XattrFlags uint32
@@ -30,6 +33,8 @@ const (
 	XattrReplace
 	// XattrDropSetgid goes with an ACL set by someone outside the file's group.
 	XattrDropSetgid
+	// XattrText marks a value as a string, even if it reads as JSON.
+	XattrText
 )
 
 func checkXattrName(name string) error {
@@ -61,32 +66,40 @@ func (i *inode) aclNamed(name string) *acl.List {
 
 // Xattr returns the value of an extended attribute, which must not be changed.
 func (v *Volume) Xattr(ino Ino, name string) ([]byte, error) {
+	value, _, err := v.TaggedXattr(ino, name)
+	return value, err
+}
+
+// TaggedXattr is Xattr, with XattrText if the value was set so.
+func (v *Volume) TaggedXattr(ino Ino, name string) ([]byte, XattrFlags, error) {
 	if err := checkXattrName(name); err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	n, err := v.locked(ino)
 	if err != nil {
-		return nil, err
+		return nil, 0, err
 	}
 	defer v.unlock(n)
 	return v.xattr(n, name)
 }
 
-func (v *Volume) xattr(n *node, name string) ([]byte, error) {
+func (v *Volume) xattr(n *node, name string) ([]byte, XattrFlags, error) {
 	if list := n.aclNamed(name); list != nil && *list != nil {
-		return *list, nil
+		return *list, 0, nil
 	} else if list != nil || n.xattrNames == 0 || (name == capabilityName && !n.capability) {
-		return nil, ErrNoAttr
+		return nil, 0, ErrNoAttr
 	}
 	switch record, err := v.tree.Get(xattrKey(n.ino, name)); {
 	case errors.Is(err, kv.ErrNotFound):
-		return nil, ErrNoAttr
+		return nil, 0, ErrNoAttr
 	case err != nil:
-		return nil, err
-	case len(record) == 0 || record[0] != xattrPlain:
-		return nil, fmt.Errorf("attribute %q of inode %d: %w", name, n.ino, ErrCorrupt)
+		return nil, 0, err
+	case len(record) == 0 || record[0] > xattrText:
+		return nil, 0, fmt.Errorf("attribute %q of inode %d: %w", name, n.ino, ErrCorrupt)
+	case record[0] == xattrText:
+		return record[1:], XattrText, nil
 	default:
-		return record[1:], nil
+		return record[1:], 0, nil
 	}
 }
 
@@ -125,11 +138,11 @@ func (v *Volume) xattrNames(n *node) (names []string, err error) {
 }
 
 // SetXattr gives ino an extended attribute.
-func (v *Volume) SetXattr(ino Ino, name string, value []byte, flags XattrFlags) error {
+func (a Actor) SetXattr(ino Ino, name string, value []byte, flags XattrFlags) error {
 	if len(value) > MaxXattrValue {
 		return ErrAttrTooLarge
 	}
-	return v.changeXattr(ino, name, recordGrowth+int64(len(value)), func(n *node, exists bool) error {
+	return a.changeXattr(ino, name, recordGrowth+int64(len(value)), func(n *node, exists bool) error {
 		switch {
 		case n.aclNamed(name) != nil:
 			return n.setACL(name, value, flags)
@@ -143,14 +156,18 @@ func (v *Volume) SetXattr(ino Ino, name string, value []byte, flags XattrFlags) 
 			n.xattrNames += int64(len(name)) + 1
 		}
 		n.capability = n.capability || name == capabilityName
-		v.tree.Set(xattrKey(ino, name), append([]byte{xattrPlain}, value...))
+		tag := byte(xattrPlain)
+		if flags&XattrText != 0 {
+			tag = xattrText
+		}
+		a.v.tree.Set(xattrKey(ino, name), append([]byte{tag}, value...))
 		return nil
 	})
 }
 
 // RemoveXattr takes an extended attribute from ino.
-func (v *Volume) RemoveXattr(ino Ino, name string) error {
-	return v.changeXattr(ino, name, 0, func(n *node, exists bool) error {
+func (a Actor) RemoveXattr(ino Ino, name string) error {
+	return a.changeXattr(ino, name, 0, func(n *node, exists bool) error {
 		if list := n.aclNamed(name); list != nil {
 			*list = nil // as on ext4, a missing ACL is no error
 			return nil
@@ -160,18 +177,23 @@ func (v *Volume) RemoveXattr(ino Ino, name string) error {
 		}
 		n.xattrNames -= int64(len(name)) + 1
 		n.capability = n.capability && name != capabilityName
-		v.tree.Delete(xattrKey(ino, name))
+		a.v.tree.Delete(xattrKey(ino, name))
 		return nil
 	})
 }
 
-func (v *Volume) changeXattr(ino Ino, name string, growth int64, change func(n *node, exists bool) error) error {
+func (a Actor) changeXattr(ino Ino, name string, growth int64, change func(n *node, exists bool) error) error {
+	v := a.v
+	if !a.privileged() && !strings.HasPrefix(name, "user.") {
+		return ErrNotPermitted
+	}
 	if err := checkXattrName(name); err != nil {
 		return err
 	}
 	if err := v.admit(growth); err != nil {
 		return err
 	}
+	defer a.announce(Stale{Ino: ino})
 	v.gate.RLock()
 	defer v.gate.RUnlock()
 	n, err := v.locked(ino)
@@ -179,11 +201,14 @@ func (v *Volume) changeXattr(ino Ino, name string, growth int64, change func(n *
 		return err
 	}
 	defer v.unlock(n)
-	if _, err = v.xattr(n, name); err == nil || errors.Is(err, ErrNoAttr) {
+	if err := a.mayLabel(&n.inode); err != nil {
+		return err
+	}
+	if _, _, err = v.xattr(n, name); err == nil || errors.Is(err, ErrNoAttr) {
 		err = change(n, err == nil)
 	}
 	if err == nil {
-		v.touch(n, now())
+		a.relabelled(n, now())
 	}
 	return err
 }
@@ -211,14 +236,14 @@ func (i *inode) setACL(name string, value []byte, flags XattrFlags) error {
 }
 
 // dropCapability takes a program's privileges away before it is changed.
-func (v *Volume) dropCapability(n *node) error {
+func (a Actor) dropCapability(n *node) error {
 	n.mu.Lock()
 	privileged := n.capability && !n.Mode.IsDir()
 	n.mu.Unlock()
 	if !privileged {
 		return nil
 	}
-	if err := v.RemoveXattr(n.ino, capabilityName); !errors.Is(err, ErrNoAttr) {
+	if err := a.v.Checked(a.Owner).RemoveXattr(n.ino, capabilityName); !errors.Is(err, ErrNoAttr) {
 		return err
 	}
 	return nil

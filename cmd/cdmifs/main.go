@@ -46,7 +46,7 @@ func run() int {
 
 func newRoot() *cobra.Command {
 	root := group("cdmifs", "A writable, deduplicating filesystem",
-		newMount(), newUmount(), newStatus(), newCheck(), newGC(), newVersion())
+		newMount(), newUmount(), newStatus(), newCheck(), newGC(), newClone(), newJob(), newVersion())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 
 STORE is a volume's directory, MNT its mount point, and PATH anything under a mount.

@@ -21,7 +21,7 @@ The daemon goes to the background, and the command returns once the mount answer
 The log is STORE/cdmifs.log.
 
 Mount options: ro, allow_other, suid, dev, noexec, sync, dirsync, noatime,
-strictatime and memory=SIZE. The defaults are rw,nosuid,nodev,relatime.`,
+strictatime, nospecial and memory=SIZE. The defaults are rw,nosuid,nodev,relatime.`,
 		Example: `  cdmifs mount ~/backup.store ~/backup
   cdmifs mount /srv/store /mnt/backup -o allow_other,noatime --memory 2G`,
 	}

@@ -30,6 +30,7 @@ type statusReport struct {
 	ReadOnly      bool     `json:"read_only"`
 	Full          bool     `json:"full"`
 	Collecting    bool     `json:"collecting"`
+	Jobs          int      `json:"jobs"`
 	Healthy       bool     `json:"healthy"`
 	Problems      []string `json:"problems"`
 }
@@ -74,7 +75,7 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
 		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
 		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks,
-		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Healthy: len(problems) == 0, Problems: problems,
+		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Jobs: id.Jobs, Healthy: len(problems) == 0, Problems: problems,
 	}
 }
 
@@ -99,6 +100,9 @@ func (r *statusReport) rows() [][]string {
 	}
 	if r.Collecting {
 		rows = append(rows, []string{"Running", "collection"})
+	}
+	if r.Jobs > 0 {
+		rows = append(rows, []string{"Jobs", fmt.Sprintf("%d unfinished; see `cdmifs job list`", r.Jobs)})
 	}
 	if r.Healthy {
 		rows = append(rows, []string{"Health", "ok"})

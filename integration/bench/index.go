@@ -17,13 +17,14 @@ const (
 // bytes between two holes are a chunk.
 func (s *site) buildIndex() {
 	const stride, perWrite = 4096 + 8, 250
-	v := must(store.Open(filepath.Join(s.dir, "store"), store.Options{Create: true, Manual: true}))
+	v := must(store.Open(filepath.Join(s.dir, "store"), store.Options{Create: true}))
 	defer func() { check(v.Close()) }()
+	root := v.As(store.Owner{})
 	block, values := make([]byte, stride*perWrite), noise(1)
 	for n := range indexFiles {
 		check(s.ctx.Err())
-		attr := must(v.Create(store.Root, fmt.Sprint("tiny", n), store.Spec{Mode: store.TypeRegular | 0o644}))
-		file := must(v.OpenFile(attr.Ino, true))
+		attr := must(root.Create(store.Root, fmt.Sprint("tiny", n), store.Spec{Mode: store.TypeRegular | 0o644}))
+		file := must(root.OpenFile(attr.Ino, true))
 		for off := 0; off < stride*chunksPerFile; off += len(block) {
 			for at := 0; at < len(block); at += stride {
 				binary.LittleEndian.PutUint64(block[at:], values.Uint64()|1<<56|1)

@@ -41,6 +41,19 @@ func (d Daemon) dial() (conn *net.UnixConn, err error) {
 	return conn, nil
 }
 
+// PID returns the process that listens, without waiting for it to answer.
+func (d Daemon) PID() (int, error) {
+	conn, err := d.dial()
+	if err != nil {
+		return 0, err
+	}
+	peer, err := peerOf(conn)
+	if err := errors.Join(err, conn.Close()); err != nil {
+		return 0, err
+	}
+	return int(peer.Pid), nil
+}
+
 // Begin sends a request. The caller closes the exchange.
 func (d Daemon) Begin(ctx context.Context, request Request) (*Exchange, error) {
 	conn, err := d.dial()

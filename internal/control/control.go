@@ -45,6 +45,8 @@ type Identity struct {
 	Store   string
 	Mount   string
 	Closing bool
+	// Jobs counts those that have not ended.
+	Jobs int
 }
 
 // Reply is one message of the daemon.

@@ -20,7 +20,7 @@ const (
 var errClosing = errors.New("the volume is being unmounted")
 
 func (d *daemon) answer(ctx context.Context, call *control.Call) (control.Reply, error) {
-	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil}
+	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, Jobs: d.jobs.Unfinished()}
 	if !call.Trusted && (!d.AllowOther || call.Op != control.OpStatus) {
 		return control.Reply{}, fmt.Errorf("only root and the user who mounted the volume (uid %d) may do that", os.Geteuid())
 	}
@@ -56,7 +56,7 @@ func (d *daemon) useVolume(ctx context.Context, call *control.Call) (reply contr
 		return reply, errClosing
 	}
 	var told time.Time
-	reply, err = perform(ctx, d.volume, call.Request, func(p store.Progress) {
+	reply, err = perform(ctx, d.volume, d.jobs.Collect, call.Request, func(p store.Progress) {
 		if time.Since(told) >= progressEvery {
 			told = time.Now()
 			call.Send(control.Reply{Progress: &p})
@@ -68,14 +68,16 @@ func (d *daemon) useVolume(ctx context.Context, call *control.Call) (reply contr
 	return reply, err
 }
 
+type collectFunc func(context.Context, func(store.Progress)) (store.Collected, error)
+
 // perform does what a request asks of a volume, in its daemon or without one.
-func perform(ctx context.Context, v *store.Volume, request control.Request, progress func(store.Progress)) (control.Reply, error) {
+func perform(ctx context.Context, v *store.Volume, collect collectFunc, request control.Request, progress func(store.Progress)) (control.Reply, error) {
 	switch request.Op {
 	case control.OpStatus:
 		status, err := v.Status()
 		return control.Reply{Status: &status}, err
 	case control.OpCollect:
-		collected, err := v.Collect(ctx, progress)
+		collected, err := collect(ctx, progress)
 		return control.Reply{Collected: &collected}, err
 	case control.OpSync:
 		return control.Reply{}, v.Sync()
@@ -96,6 +98,7 @@ func (d *daemon) end() error {
 		return errors.New("the volume is still being mounted")
 	}
 	if server.OpenFiles() == 0 {
+		d.stop()
 		server.Stop()
 		return nil
 	}

@@ -37,6 +37,7 @@ type daemon struct {
 	Config
 	log    *slog.Logger
 	volume *store.Volume
+	services
 	server atomic.Pointer[fs.Server]
 
 	// using is shared by the commands that work on the volume.
@@ -64,6 +65,7 @@ func Run(ctx context.Context, config Config) error {
 		return err
 	}
 	logs.keepIn(d.Store)
+	d.services = newServices(d.volume, d.log)
 
 	var beginClosing context.CancelFunc
 	d.closing, beginClosing = context.WithCancel(context.Background())
@@ -76,6 +78,7 @@ func Run(ctx context.Context, config Config) error {
 		err = d.serve(ctx, commands.Address)
 	}
 	beginClosing()
+	d.stop()
 	d.using.Lock()
 	defer d.using.Unlock()
 	if closeErr := d.volume.Close(); closeErr != nil {
@@ -97,8 +100,16 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 	if err := makeMountPoint(d.Mount); err != nil {
 		return err
 	}
-	server, err := fs.Mount(d.volume, d.Mount, fs.Options{
-		Source: d.Store, AllowOther: d.AllowOther, Flags: d.Flags, Control: address, Memory: d.Memory, Log: d.log,
+	enlisted, err := d.enlisted()
+	if err != nil {
+		return err
+	}
+	if !d.readOnly() {
+		d.feeds.Start(enlisted)
+		d.jobs.Start(enlisted)
+	}
+	server, err := fs.Mount(d.objects, d.Mount, fs.Options{
+		Source: d.Store, AllowOther: d.AllowOther, NoSpecial: d.NoSpecial, Flags: d.Flags, Control: address, Memory: d.Memory, Log: d.log,
 	})
 	if err != nil {
 		return err
@@ -114,6 +125,7 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 		return err
 	case <-ctx.Done():
 	}
+	d.stop() // a job may be waiting for a lock that only an answer frees
 	d.leaveMountPoint()
 	server.Stop()
 	return <-ended

@@ -79,7 +79,7 @@ func WithVolume(ctx context.Context, dir string, readOnly bool, notice func(stri
 		}
 	}
 	defer tuneRuntime(store.DefaultMemory)()
-	v, err := openWhenFree(ctx, dir, store.Options{ReadOnly: readOnly, Manual: true, Atime: store.AtimeNever}, notice)
+	v, err := openWhenFree(ctx, dir, store.Options{ReadOnly: readOnly, Atime: store.AtimeNever}, notice)
 	if err != nil {
 		return err
 	}

@@ -21,8 +21,9 @@ type Options struct {
 	Memory     int64
 	AllowOther bool
 	// Flags are those of mount(2).
-	Flags uintptr
-	Atime store.AtimeMode
+	Flags     uintptr
+	Atime     store.AtimeMode
+	NoSpecial bool
 }
 
 // DefaultOptions distrust what is stored: a backup holds other machines' setuid
@@ -49,6 +50,7 @@ var switches = map[string]func(*Options){
 	"strictatime": atime(store.AtimeStrict, unix.MS_STRICTATIME),
 	"relatime":    atime(store.AtimeRelative, 0),
 	"atime":       atime(store.AtimeRelative, 0),
+	"nospecial":   func(o *Options) { o.NoSpecial = true },
 	"allow_other": func(o *Options) { o.AllowOther = true },
 }
 

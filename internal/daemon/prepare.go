@@ -47,11 +47,13 @@ func clearMountPoint(point string) error {
 			return err
 		case !found:
 			return checkMountPoint(point)
-		case !m.Dead():
+		case !isDead(m):
 			return fmt.Errorf("%q is in use: the volume %q is already mounted there; run `cdmifs umount` on it first", point, m.Store)
 		}
 		if err := fs.Unmount(point, true); err != nil {
-			return fmt.Errorf("clear the mount of a daemon that died: %w", err)
+			if table, _ = mounts.Read(); slices.Contains(table, m) { // or else isDead has cleared it
+				return fmt.Errorf("clear the mount of a daemon that died: %w", err)
+			}
 		}
 	}
 }

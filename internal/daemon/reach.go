@@ -37,7 +37,10 @@ func Ask(ctx context.Context, path string, request control.Request, observer Obs
 	}
 	var reply control.Reply
 	err = WithVolume(ctx, daemon.Store, request.Op == control.OpStatus, observer.Notice, func(v *store.Volume) (err error) {
-		reply, err = perform(ctx, v, request, observer.Progress)
+		collect := func(ctx context.Context, progress func(store.Progress)) (store.Collected, error) {
+			return v.Collect(ctx, true, progress)
+		}
+		reply, err = perform(ctx, v, collect, request, observer.Progress)
 		return err
 	})
 	reply.Identity = &control.Identity{Store: daemon.Store}
@@ -54,7 +57,7 @@ func locate(path string) (daemon control.Daemon, mounted bool, err error) {
 		return daemon, false, err
 	}
 	m, mounted := table.Holding(resolved)
-	if mounted && m.Dead() {
+	if mounted && isDead(m) {
 		return daemon, false, fmt.Errorf("the daemon of %q has died; mount it again with `cdmifs mount %q %[1]q`", m.Point, m.Store)
 	}
 	if _, err := os.Lstat(resolved); errors.Is(err, os.ErrNotExist) {

@@ -18,7 +18,7 @@ func Unmount(ctx context.Context, path string, notice func(string)) error {
 	if err != nil {
 		return err
 	}
-	if m.Dead() {
+	if isDead(m) {
 		notice("the daemon had died; changes of its last seconds may be missing, unless they were synced")
 		return fs.Unmount(m.Point, true)
 	}

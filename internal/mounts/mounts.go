@@ -4,6 +4,7 @@ package mounts
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -65,11 +66,26 @@ func (t Table) Twin(m Mount) (Mount, bool) {
 	return Mount{}, false
 }
 
+// Top returns a mount that shows the whole volume of m.
+func (t Table) Top(m Mount) (Mount, bool) {
+	for _, other := range t {
+		if other.device == m.device && other.Root == "/" && (m.Root != "/" || other == m) {
+			return other, true
+		}
+	}
+	return Mount{}, false
+}
+
 // Dead reports whether the mount's daemon is gone. Unlike stat, statfs is never cached.
 func (m Mount) Dead() bool {
 	var stat unix.Statfs_t
 	err := unix.Statfs(m.Point, &stat)
 	return errors.Is(err, unix.ENOTCONN) || errors.Is(err, unix.ECONNABORTED)
+}
+
+// AbortFile is the control file that ends the mount's connection, where fusectl is mounted.
+func (m Mount) AbortFile() string {
+	return fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", unix.Major(m.device)<<20|unix.Minor(m.device))
 }
 
 // Within reports whether path is dir or lies beneath it.

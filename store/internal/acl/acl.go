@@ -93,3 +93,27 @@ func (l List) WithMode(mode uint32) List {
 	}
 	return changed
 }
+
+// Caller is someone other than a file's owner.
+type Caller struct {
+	UID     uint32
+	InGroup func(gid uint32) bool
+}
+
+// Grants reports whether an extended list gives all the wanted permissions.
+func (l List) Grants(caller Caller, owningGroup, want uint32) bool {
+	at := l.modeBytes()
+	others, mask, inAnyGroup := uint32(l[at[0]]), uint32(l[at[1]]), false
+	for entry := range slices.Chunk([]byte(l[headerSize:]), entrySize) {
+		id, granted := binary.LittleEndian.Uint32(entry[4:]), uint32(entry[2])&mask&want == want
+		switch t := tagOf(entry); {
+		case t == tagUser && id == caller.UID:
+			return granted
+		case t == tagOwningGroup && caller.InGroup(owningGroup), t == tagGroup && caller.InGroup(id):
+			if inAnyGroup = true; granted {
+				return true
+			}
+		}
+	}
+	return !inAnyGroup && others&want == want
+}

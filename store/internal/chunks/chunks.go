@@ -54,16 +54,17 @@ type Store struct {
 	// commits tells a caller whether the index may have changed under the layer.
 	commits atomic.Uint64
 
-	mu       sync.Mutex
-	counts   Counts
-	recorded Counts // as of the last Prepare
-	filling  map[pack.Kind]*frame
-	writing  map[*frame]struct{}
-	stalled  []*frame // found no room in a pack, and wait for another try
-	stallErr error
-	pending  map[Key]pendingChunk
-	unsynced map[*openPack]struct{}
-	run      *Run
+	mu        sync.Mutex
+	counts    Counts
+	recorded  Counts // as of the last Prepare
+	filling   map[pack.Kind]*frame
+	writing   map[*frame]struct{}
+	stalled   []*frame // found no room in a pack, and wait for another try
+	stallErr  error
+	pending   map[Key]pendingChunk
+	unsynced  map[*openPack]struct{}
+	run       *Run
+	badFrames map[Home]struct{}
 }
 
 // Open loads the store's totals. It reads nothing else.
@@ -85,7 +86,7 @@ func Open(config Config) (*Store, error) {
 		unsynced: map[*openPack]struct{}{},
 	}
 	s.counts, err = loadCounts(config.Meta)
-	s.recorded = s.counts
+	s.recorded, err = s.counts, errors.Join(err, s.loadBadFrames())
 	for i := 0; i < config.Workers && err == nil; i++ {
 		var encoder *pack.Encoder
 		if encoder, err = pack.NewEncoder(); err == nil {

@@ -61,7 +61,7 @@ func (s *Store) Probe(key Key) (Probe, error) {
 		return probe, nil
 	}
 	entry, found, err := s.Lookup(key)
-	probe.Known = found && !entry.Damaged && s.packsHold(&entry)
+	probe.Known = found && !entry.Damaged && !s.inBadFrame(&entry) && s.packsHold(&entry)
 	probe.replaces = found
 	return probe, err
 }

@@ -124,6 +124,9 @@ func (s *Store) viewAt(home Home, id pack.ID, entry *Entry, read readFunc, use f
 	item, err := s.frames.Get(home, func(item *frameItem) (err error) {
 		if item.Value.Decoded, err = s.readFrame(home, entry.FrameLength, read); err == nil {
 			s.hints.learn(home, entry.FrameLength, &item.Value.Decoded)
+			s.setBadFrame(home, false) // the pack may have been put right
+		} else if errors.Is(err, wire.ErrCorrupt) && !errors.Is(err, blob.ErrMissing) {
+			s.setBadFrame(home, true)
 		}
 		return err
 	})

@@ -99,6 +99,7 @@ func (r *Run) remove(ids []blob.ID, packs packSet) error {
 			s.index.Delete(packKey(id))
 		}
 	}
+	s.forgetBadFramesLocked(ids)
 	s.mu.Unlock()
 	if err := r.Commit(); err != nil {
 		return err

@@ -141,6 +141,18 @@ func (g *Guard) Admit(size, unstored int64) error {
 	return nil
 }
 
+// AdmitTrim is Admit for a change that stores a little in order to free more.
+// On a full disk such changes may take the first eighth of the reserve.
+func (g *Guard) AdmitTrim(size, unstored int64) error {
+	err := g.Admit(size, unstored)
+	g.mu.Lock()
+	defer g.mu.Unlock()
+	if g.held > g.needs.Reserve/8*7 {
+		return nil
+	}
+	return err
+}
+
 // Make gives up as much of the reserve as it takes to have want bytes free. It
 // fails if that leaves less than least.
 func (g *Guard) Make(least, want int64) error {

@@ -9,7 +9,6 @@ import (
 	"encoding/binary"
 	"errors"
 	"fmt"
-	"log/slog"
 	"math"
 	"os"
 	"path/filepath"
@@ -19,7 +18,6 @@ import (
 	"unsafe"
 
 	"github.com/dgraph-io/badger/v4"
-	"github.com/dgraph-io/badger/v4/options"
 
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/wire"
@@ -36,10 +34,11 @@ type version = uint64
 // Store implements kv.Store.
 type Store struct {
 	reader
-	dir string
+	dir    string
+	damage error
 
 	writing sync.Mutex
-	// broken leaves the store good only for reading: it is damaged, or a commit failed.
+	// broken leaves the store good only for reading: it was opened so, or a commit failed.
 	broken          error
 	written, closed bool
 	resting         *badger.StreamWriter
@@ -50,87 +49,11 @@ type Store struct {
 	viewed   map[version]int
 }
 
-// Exists reports whether dir holds a store.
-func Exists(dir string) bool {
-	_, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
-	return err == nil
-}
-
-// Open opens the store in dir, or makes it. The caller keeps other processes
-// out. Frozen is for media that cannot be written, and needs a store that was
-// closed properly.
-func Open(dir string, frozen bool, log *slog.Logger) (*Store, error) {
-	if !frozen {
-		if err := removeEmptyLogs(dir); err != nil {
-			return nil, err
-		}
-	}
-	db, err := badger.OpenManaged(badger.DefaultOptions(dir).
-		WithReadOnly(frozen).
-		WithLogger(logger{log}).
-		WithSyncWrites(true).
-		WithDetectConflicts(false).
-		WithMetricsEnabled(false).
-		WithMemTableSize(MemTableSize).
-		WithNumMemtables(1).
-		WithNumCompactors(2).
-		WithValueLogFileSize(1 << 20). // unused: every value is below the threshold
-		WithCompression(options.None). // fingerprints do not compress
-		WithBlockCacheSize(0).         // plain blocks are read from the page cache
-		WithChecksumVerificationMode(options.OnBlockRead))
-	if err != nil {
-		return nil, fmt.Errorf("open metadata: %w", err)
-	}
-	s := &Store{reader: reader{db, math.MaxUint64}, dir: dir, viewed: map[version]int{}}
-	if err := s.undoUnfinished(); err != nil {
-		return nil, errors.Join(fmt.Errorf("open metadata: %w", err), db.Close())
-	}
-	s.writing.Lock()
-	defer s.writing.Unlock()
-	if s.restTimer = time.AfterFunc(restAfter, s.rest); frozen {
-		s.broken = badger.ErrReadOnlyTxn
-	}
-	return s, nil
-}
-
-// removeEmptyLogs clears what a kill leaves while Badger makes or deletes a
-// log. Badger refuses to open such a file.
-func removeEmptyLogs(dir string) error {
-	entries, err := os.ReadDir(dir)
-	if err != nil {
-		return err
-	}
-	for _, entry := range entries {
-		if ext := filepath.Ext(entry.Name()); ext != ".mem" && ext != ".vlog" {
-			continue
-		}
-		if info, err := entry.Info(); err == nil && info.Size() == 0 {
-			if err := os.Remove(filepath.Join(dir, entry.Name())); err != nil {
-				return err
-			}
-		}
-	}
-	return nil
-}
-
 // undoUnfinished writes the old value over every key of an unfinished version.
 // Nothing was discarded since the finished one, so it can be cut short itself.
 func (s *Store) undoUnfinished() error {
-	switch record, err := s.Get(finishedKey); {
-	case err == nil && len(record) == 8:
-		s.finished = binary.BigEndian.Uint64(record)
-	case err == nil:
-		return wire.ErrCorrupt
-	case !errors.Is(err, kv.ErrNotFound):
-		return err
-	}
 	newest := s.db.MaxVersion()
 	if newest == s.finished {
-		return nil
-	}
-	// A damaged table hides keys, and a hidden marker must not undo good commits.
-	if s.broken = s.Verify(); s.broken != nil {
-		s.finished = newest
 		return nil
 	}
 	var undo []kv.Change
@@ -273,6 +196,7 @@ func (s *Store) Close() error {
 	s.closed = true
 	s.restTimer.Stop()
 	s.wake()
+	s.witness()
 	return s.db.Close()
 }
 

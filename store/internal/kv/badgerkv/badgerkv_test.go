@@ -7,6 +7,7 @@ import (
 	"os"
 	"path/filepath"
 	"runtime"
+	"slices"
 	"strings"
 	"testing"
 	"time"
@@ -25,7 +26,7 @@ func must(t *testing.T, err error) {
 
 func open(t *testing.T, dir string) *Store {
 	t.Helper()
-	s, err := Open(dir, false, slog.New(slog.DiscardHandler))
+	s, err := Open(dir, Writable, slog.New(slog.DiscardHandler))
 	must(t, err)
 	return s
 }
@@ -82,10 +83,37 @@ func TestVerifyFindsADamagedTable(t *testing.T) {
 	table[len(table)/2] ^= 1
 	must(t, os.WriteFile(tables[0], table, 0o600))
 
-	s = open(t, dir)
-	defer func() { must(t, s.Close()) }()
-	if err := s.Verify(); !errors.Is(err, wire.ErrCorrupt) {
-		t.Errorf("Verify gave %v", err)
+	expectOnlyReadable(t, dir)
+}
+
+func TestALostCommitIsNoticed(t *testing.T) {
+	dir, older := t.TempDir(), t.TempDir()
+	for _, value := range []string{"old", "new"} {
+		must(t, errors.Join(os.RemoveAll(older), os.CopyFS(older, os.DirFS(dir))))
+		s := open(t, dir)
+		must(t, errors.Join(s.Commit([]kv.Change{{Key: "a", Value: []byte(value)}}), s.Close()))
+	}
+	must(t, os.Rename(filepath.Join(dir, witnessName), filepath.Join(older, witnessName)))
+	expectOnlyReadable(t, older)
+}
+
+// expectOnlyReadable also checks that nothing changes the damaged store, however often it is opened.
+func expectOnlyReadable(t *testing.T, dir string) {
+	t.Helper()
+	before, _ := filepath.Glob(filepath.Join(dir, "*"))
+	for range 6 {
+		if _, err := Open(dir, Writable, slog.New(slog.DiscardHandler)); !errors.Is(err, wire.ErrCorrupt) {
+			t.Fatalf("opening for writing gave %v", err)
+		}
+		s, err := Open(dir, Frozen, slog.New(slog.DiscardHandler))
+		must(t, err)
+		if s.rest(); !errors.Is(s.Damage(), wire.ErrCorrupt) || s.Commit(nil) == nil {
+			t.Errorf("the damage is %v, or it took a commit", s.Damage())
+		}
+		must(t, s.Close())
+	}
+	if after, _ := filepath.Glob(filepath.Join(dir, "*")); !slices.Equal(after, before) {
+		t.Errorf("the files were %q, and are %q", before, after)
 	}
 }
 

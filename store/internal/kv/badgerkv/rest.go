@@ -36,6 +36,7 @@ func (s *Store) rest() {
 	case !s.written && s.commitAt(s.finished+1, nil) != nil: // fills the memtable
 		return
 	}
+	s.witness()
 	s.resting = s.db.NewStreamWriter()
 	_ = s.resting.PrepareIncremental() // it refuses, with the compactors stopped
 }

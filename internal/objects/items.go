@@ -1,0 +1,153 @@
+package objects
+
+import (
+	"maps"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/store"
+	"cdmifs/xattrmap"
+)
+
+// mostMetadataBytes bounds the user metadata in one document. The rest is left out.
+const mostMetadataBytes = 1 << 20
+
+var storageItems = []string{"cdmi_size", "cdmi_ctime", "cdmi_mtime", "cdmi_atime", "cdmi_owner"}
+
+// delivered is what a volume gives, whatever is asked for: one copy, in one place.
+var delivered = map[string]string{
+	"cdmi_data_redundancy": "1", "cdmi_infrastructure_redundancy": "1", "cdmi_immediate_redundancy": "true", "cdmi_data_dispersion": "0",
+}
+
+func itemField(item string) store.FieldName { return store.CopiedFields + store.FieldName(item) }
+
+func timeValue(t store.Time) cdmi.Value {
+	const beyond = 1 << 40 // any year that can be written
+	return cdmi.Encode(cdmi.FormatTime(time.Unix(max(-beyond, min(t.Sec, beyond)), int64(t.Nsec))))
+}
+
+func (o *Object) inJobs() bool { return o.Roles&store.InJobs != 0 }
+
+// Item implements cdmi.Object.
+func (o *Object) Item(item string) cdmi.Value {
+	switch class := xattrmap.ClassOf(item, o.inJobs()); class {
+	case xattrmap.Ordinary:
+	case xattrmap.DataSystem:
+		return o.inherited(item)
+	case xattrmap.Job, xattrmap.Queue:
+		if value := o.kept(class)[item]; value != nil {
+			return value
+		}
+	default:
+		return o.computed(item)
+	}
+	value := o.ordinary(item)
+	if value == nil && item == "cdmi_job_detailedStatus" && (o.ordinary("cdmi_job_state") != nil || o.ordinary("cdmi_queue_type") != nil) {
+		return cdmi.Encode("Not active: job and queue attributes act only inside /cdmi_jobs/, and only when they are set there, not copied in")
+	}
+	return value
+}
+
+func (o *Object) ordinary(item string) cdmi.Value {
+	data, flags, err := o.service.Volume.TaggedXattr(o.Ino, xattrmap.Attribute(item))
+	if !o.note(err) {
+		return nil
+	}
+	return xattrmap.ToValue(data, flags&store.XattrText != 0)
+}
+
+func (s *Service) keeper(class xattrmap.Class) Keeper {
+	if class == xattrmap.Job {
+		return s.Jobs
+	}
+	return s.Queues
+}
+
+func (o *Object) kept(class xattrmap.Class) cdmi.Metadata {
+	items, err := o.service.keeper(class).Items(o.Attr)
+	o.note(err)
+	return items
+}
+
+func (o *Object) computed(item string) cdmi.Value {
+	switch item {
+	case "cdmi_objectID", "cdmi_mimetype":
+		return o.Field(strings.TrimPrefix(item, "cdmi_"))
+	case "cdmi_size":
+		return cdmi.Encode(strconv.FormatInt(o.Size, 10))
+	case "cdmi_ctime": // CDMI's is the creation
+		return timeValue(o.Btime)
+	case "cdmi_mtime":
+		return timeValue(o.Mtime)
+	case "cdmi_atime":
+		return timeValue(o.Atime)
+	case "cdmi_owner":
+		return cdmi.Encode(strconv.FormatUint(uint64(o.UID), 10))
+	case "cdmi_hash":
+		return o.hash()
+	}
+	asked, isTwin := strings.CutSuffix(item, xattrmap.Provided)
+	if isTwin && asked == "cdmi_value_hash" {
+		return o.inherited(asked)
+	} else if isTwin && delivered[asked] != "" && o.inherited(asked) != nil {
+		return cdmi.Encode(delivered[asked])
+	}
+	return nil
+}
+
+// inherited returns the nearest explicit value, from the object upward.
+func (o *Object) inherited(item string) (value cdmi.Value) {
+	v := o.service.Volume
+	lacks := func(ino store.Ino, _ store.Place) bool {
+		stored, err := v.Field(ino, itemField(item))
+		if o.note(err) && stored != nil {
+			value = xattrmap.ToValue(stored, false)
+		}
+		return value == nil
+	}
+	if lacks(o.Ino, store.Place{}) && o.Reachable() {
+		o.note(v.As(store.Owner{}).Ancestry(o.place.Dir, lacks))
+	}
+	return value
+}
+
+func (o *Object) metadata() cdmi.Metadata {
+	all, bytes := cdmi.Metadata{}, 0
+	names, err := o.service.Volume.XattrNames(o.Ino)
+	o.note(err)
+	for _, name := range names {
+		if item, ok := xattrmap.Item(name); ok && bytes < mostMetadataBytes {
+			all[item] = o.ordinary(item)
+			bytes += len(all[item])
+		}
+	}
+	for _, item := range storageItems {
+		all[item] = o.computed(item)
+	}
+	for _, item := range xattrmap.Items(xattrmap.DataSystem) {
+		if all[item] = o.inherited(item); all[item] != nil {
+			all[item+xattrmap.Provided] = o.computed(item + xattrmap.Provided)
+		}
+	}
+	if all["cdmi_value_hash"] != nil {
+		all["cdmi_hash"] = o.hash()
+	}
+	if o.inJobs() {
+		maps.Copy(all, o.kept(xattrmap.Job))
+		maps.Copy(all, o.kept(xattrmap.Queue))
+	}
+	maps.DeleteFunc(all, func(_ string, value cdmi.Value) bool { return value == nil })
+	return all
+}
+
+// Has reports whether an item is set on the object itself, not inherited or a default.
+func (o *Object) Has(item string) bool {
+	if class := xattrmap.ClassOf(item, o.inJobs()); !slices.Contains([]xattrmap.Class{xattrmap.DataSystem, xattrmap.Mimetype}, class) {
+		return o.Item(item) != nil
+	}
+	stored, err := o.service.Volume.Field(o.Ino, itemField(item))
+	return o.note(err) && stored != nil
+}

@@ -1,0 +1,215 @@
+package objects
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/store"
+	"cdmifs/xattrmap"
+)
+
+const (
+	defaultMimetype = "application/octet-stream"
+	// An object's JSON must fit in an attribute, so it lists only its first children.
+	mostChildren, mostChildrenBytes = 1000, 16 << 10
+)
+
+// Object is a file as one user sees it. It implements cdmi.Object.
+type Object struct {
+	service *Service
+	ctx     context.Context
+	who     store.Actor
+	store.Attr
+	// Extra returns fields beside the object's own, such as those of an event.
+	Extra func() cdmi.Metadata
+	// Err is the first fault in reading it. Parts that could not be read are absent.
+	Err error
+
+	place     *store.Place
+	located   bool
+	parentURI func() (string, error)
+}
+
+// Object returns the view of a file that who may read.
+func (s *Service) Object(ctx context.Context, who store.Actor, attr store.Attr) *Object {
+	o := &Object{service: s, ctx: ctx, who: who, Attr: attr}
+	o.parentURI = func() (string, error) { return who.PathOf(o.place.Dir) }
+	return o
+}
+
+// ObjectOf returns the view of a file as an event found it, which may be gone since.
+func (s *Service) ObjectOf(ctx context.Context, who store.Actor, e *store.Event) *Object {
+	return &Object{
+		service: s, ctx: ctx, who: who, Attr: e.Attr, place: &e.Place, located: true,
+		parentURI: func() (string, error) { return who.Witness(e) },
+	}
+}
+
+// note keeps a fault. What is gone, absent or out of the user's reach is none.
+func (o *Object) note(err error) bool {
+	for _, absence := range []error{store.ErrStale, store.ErrNotFound, store.ErrAccess, store.ErrNoAttr, store.ErrNameTooLong, store.ErrInvalid} {
+		if errors.Is(err, absence) {
+			return false
+		}
+	}
+	o.Err = cmp.Or(o.Err, err)
+	return err == nil
+}
+
+// Reachable reports whether the user can reach one of the object's names.
+func (o *Object) Reachable() bool {
+	if !o.located {
+		place, err := o.who.Locate(o.Ino)
+		if o.located = true; o.note(err) {
+			o.place = &place
+		}
+	}
+	return o.place != nil
+}
+
+func (o *Object) kind() capabilityKind {
+	if o.Mode.IsDir() {
+		return containerKind
+	} else if o.Roles&store.IsQueue != 0 {
+		return queueKind
+	}
+	return dataKind
+}
+
+// Field implements cdmi.Object.
+func (o *Object) Field(name string) cdmi.Value {
+	if text, ok := o.field(name); ok {
+		return cdmi.Encode(text)
+	}
+	if o.Extra == nil {
+		return nil
+	}
+	return o.Extra()[name]
+}
+
+func (o *Object) field(name string) (text string, ok bool) {
+	switch name {
+	case "objectType":
+		return o.kind().mediaType, true
+	case "objectID":
+		return string(o.service.ID(o.Ino)), true
+	case "capabilitiesURI":
+		return capabilitiesURI + o.kind().name + "/", true
+	case "capabilitiesID":
+		return string(o.service.ID(o.kind().ino)), true
+	case "completionStatus":
+		return "Complete", true
+	case "mimetype":
+		stored, err := o.service.Volume.Field(o.Ino, itemField("cdmi_mimetype"))
+		o.note(err)
+		return cmp.Or(string(stored), defaultMimetype), o.kind() == dataKind
+	case "childrenrange":
+		return Span(0, o.Entries), o.Mode.IsDir()
+	case "queueValues":
+		if o.kind() == queueKind {
+			first, next, err := o.service.Volume.QueueRange(o.Ino)
+			return Span(int64(first), int64(next)), o.note(err)
+		}
+	case "objectName", "parentID", "parentURI":
+		if o.Reachable() {
+			return o.placeField(name)
+		}
+	}
+	return "", false
+}
+
+func (o *Object) placeField(name string) (text string, ok bool) {
+	switch {
+	case name == "objectName":
+		return childName(o.place.Name, o.Mode), true
+	case o.Ino == store.Root || o.place.Dir == 0:
+		return "", o.Ino == store.Root && name == "parentURI"
+	case name == "parentID":
+		return string(o.service.ID(o.place.Dir)), true
+	}
+	path, err := o.parentURI()
+	return path, o.note(err)
+}
+
+func childName(name string, mode store.Mode) string {
+	if mode.IsDir() {
+		return name + "/"
+	}
+	return name
+}
+
+// Span writes the numbers from first to before next as a CDMI range.
+func Span(first, next int64) string {
+	if first >= next {
+		return ""
+	}
+	return fmt.Sprintf("%d-%d", first, next-1)
+}
+
+var fieldNames = []string{
+	"objectType", "objectID", "objectName", "parentURI", "parentID", "capabilitiesURI", "completionStatus", "mimetype", "queueValues", "childrenrange",
+}
+
+// All implements cdmi.Object.
+func (o *Object) All() cdmi.Metadata {
+	all := cdmi.Metadata{"metadata": cdmi.Encode(o.metadata())}
+	if o.Extra != nil {
+		maps.Copy(all, o.Extra())
+	}
+	for _, name := range fieldNames {
+		if value := o.Field(name); value != nil {
+			all[name] = value
+		}
+	}
+	return all
+}
+
+// document returns the object's JSON without its value, with children last as CDMI asks.
+func (o *Object) document() cdmi.Value {
+	all := o.All()
+	if !o.Mode.IsDir() {
+		return cdmi.Encode(all)
+	}
+	delete(all, "childrenrange")
+	entries, err := o.service.Volume.EntriesByName(o.Ino, "", mostChildren)
+	o.note(err)
+	children, bytes := []string{}, 0
+	for _, e := range entries {
+		if bytes += len(e.Name); bytes > mostChildrenBytes {
+			break
+		}
+		if children = append(children, childName(e.Name, e.Type)); e.Type == store.TypeSymlink {
+			children[len(children)-1] += "?"
+		}
+	}
+	return withChildren(all, children)
+}
+
+func withChildren(fields cdmi.Metadata, children []string) cdmi.Value {
+	head := cdmi.Encode(fields)
+	return fmt.Appendf(head[:len(head)-1], `,"childrenrange":%q,"children":%s}`, Span(0, int64(len(children))), cdmi.Encode(children))
+}
+
+// Attribute returns the bytes of an item's attribute, or store.ErrNoAttr.
+func (o *Object) Attribute(item string) ([]byte, error) {
+	var value cdmi.Value
+	if item == xattrmap.Whole {
+		value = o.document()
+	} else {
+		value = o.Item(item)
+	}
+	switch data, _ := xattrmap.FromValue(value); {
+	case o.Err != nil:
+		return nil, o.Err
+	case value == nil:
+		return nil, store.ErrNoAttr
+	case len(data) > store.MaxXattrValue:
+		return nil, store.ErrAttrTooLarge
+	default:
+		return data, nil
+	}
+}

@@ -1,0 +1,96 @@
+package objects
+
+import (
+	"errors"
+	"fmt"
+	"strings"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/store"
+)
+
+// MaxURI bounds a URI. It is above PATH_MAX, since a tree can be deeper than that.
+const MaxURI = 32 << 10
+
+// ErrSymlink means that a URI leads through a symlink.
+var ErrSymlink = errors.New("it leads through a symlink, which is never followed")
+
+// Found is an object, and the name by which it was reached.
+type Found struct {
+	store.Attr
+	store.Place
+}
+
+// CheckURI says why text can name no object.
+func CheckURI(uri string) error {
+	switch {
+	case strings.TrimSpace(uri) == "":
+		return errors.New("a URI cannot be empty")
+	case len(uri) > MaxURI:
+		return fmt.Errorf("a URI may have %d bytes", MaxURI)
+	case strings.Contains("/"+uri+"/", "/../"):
+		return errors.New(`a URI counts from the volume's root, and cannot hold ".."`)
+	case strings.HasPrefix(uri, "http://") || strings.HasPrefix(uri, "https://"):
+		return errors.New("a URI counts from the volume's root, such as /old/, and names no host")
+	}
+	return nil
+}
+
+// Resolve finds what a URI names, with the rights of who. It follows no symlink.
+func (s *Service) Resolve(who store.Actor, uri string) (found Found, err error) {
+	if err := CheckURI(uri); err != nil {
+		return Found{}, err
+	}
+	if found.Attr, err = s.Volume.Attr(store.Root); err != nil {
+		return Found{}, err
+	}
+	names := strings.FieldsFunc(uri, func(r rune) bool { return r == '/' })
+	for i := 0; i < len(names) && err == nil; i++ {
+		name, top := names[i], found.Ino == store.Root
+		if found.Mode.Type() == store.TypeSymlink {
+			return Found{}, ErrSymlink
+		} else if name == "." {
+			continue
+		}
+		found.Place = store.Place{Dir: found.Ino, Name: name}
+		// A real entry comes before a special name.
+		if found.Attr, err = who.Find(found.Dir, name); !top || !errors.Is(err, store.ErrNotFound) {
+			continue
+		}
+		if name == store.JobsName {
+			found.Attr, err = s.Volume.Attr(store.Jobs)
+		} else if "/"+name+"/" == cdmi.IDPrefix && i+1 < len(names) {
+			i++
+			found, err = s.ByID(who, names[i])
+		}
+	}
+	switch {
+	case err != nil:
+		return Found{}, err
+	case !strings.HasSuffix(uri, "/") || found.Mode.IsDir():
+		return found, nil
+	case found.Mode.Type() == store.TypeSymlink:
+		return Found{}, ErrSymlink
+	}
+	return Found{}, store.ErrNotDir
+}
+
+// ByID finds an object under a name that who can reach.
+func (s *Service) ByID(who store.Actor, id string) (found Found, err error) {
+	ino, ok := s.Ino(id)
+	if !ok {
+		return Found{}, store.ErrNotFound
+	}
+	if found.Place, err = who.Locate(ino); err == nil {
+		found.Attr, err = s.Volume.Attr(ino)
+	}
+	if errors.Is(err, store.ErrStale) {
+		err = store.ErrNotFound
+	}
+	return found, err
+}
+
+// IsSpecial reports whether a name has a meaning of its own in the root.
+func IsSpecial(name string) bool {
+	return name == store.JobsName || name == CapabilitiesName || name == strings.Trim(cdmi.IDPrefix, "/")
+}

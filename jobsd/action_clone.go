@@ -1,0 +1,149 @@
+package jobsd
+
+import (
+	"cmp"
+	"encoding/binary"
+	"encoding/json"
+	"errors"
+	"fmt"
+	"path"
+	"strings"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+func init() { register(action{name: "org.cdmifs.clone", prepare: prepareClone}) }
+
+func prepareClone(_ *planner, params cdmi.Value) (work, error) {
+	given, err := decodeParams(params, "destination")
+	destination, ok := cdmi.AsString(given["destination"])
+	if err == nil && !ok {
+		err = errors.New(`give a destination: the copy's URI, or with a slash at its end the container to copy into`)
+	}
+	return func(t *task) error { return cloneTarget(t, destination) }, cmp.Or(err, objects.CheckURI(destination))
+}
+
+// cloneMemo is recorded before anything is made.
+type cloneMemo struct {
+	Dir  store.Ino `json:"dir"`
+	Name []byte    `json:"name"`
+	// From is the first number that the copies can have. What is older is not this job's to take up.
+	From store.Ino `json:"from"`
+}
+
+// cloner copies one tree. After an interruption it walks it again, and passes over what it has made.
+type cloner struct {
+	*task
+	cloneMemo
+}
+
+func cloneTarget(t *task, destination string) error {
+	if err := t.needTarget(); err != nil {
+		return err
+	}
+	c := cloner{task: t}
+	if json.Unmarshal(t.memo(), &c.cloneMemo) != nil {
+		if err := c.choosePlace(destination); err != nil {
+			return fmt.Errorf("destination %q: %w", destination, err)
+		}
+		if err := cmp.Or(t.volume.DropFields(t.ino, scratchFields), t.remember(cdmi.Encode(c.cloneMemo))); err != nil {
+			return err
+		}
+	}
+	t.objectCount.Store(0)
+	copied, err := c.copyTree(t.top(), c.Dir, string(c.Name))
+	t.report = cdmi.Encode(map[string]cdmi.ObjectID{"objectID": t.objects.ID(copied)})
+	return err
+}
+
+func (c *cloner) choosePlace(destination string) error {
+	parentURI, name := path.Split("/" + strings.TrimPrefix(destination, "/"))
+	parent, err := c.objects.Resolve(c.who, parentURI)
+	if name == "" && isGone(err) && c.target.Mode.IsDir() { // the URI of a container that is yet to be made
+		parentURI, name = path.Split(strings.TrimRight(parentURI, "/"))
+		parent, err = c.objects.Resolve(c.who, parentURI)
+	}
+	if err != nil {
+		return err
+	}
+	if name = cmp.Or(name, c.target.Name); parent.Ino == store.Root && objects.IsSpecial(name) {
+		return store.ErrExists
+	}
+	inside := false
+	err = c.who.Ancestry(parent.Ino, func(dir store.Ino, _ store.Place) bool {
+		inside = dir == c.target.Ino
+		return !inside
+	})
+	if inside {
+		return errors.New("it lies inside what is copied")
+	}
+	if _, findErr := c.who.Find(parent.Ino, name); findErr == nil {
+		return errors.New("it exists, and a clone replaces nothing")
+	}
+	c.cloneMemo = cloneMemo{parent.Ino, []byte(name), c.volume.NextIno()}
+	return err
+}
+
+func (c *cloner) copyTree(at *trail, dir store.Ino, name string) (store.Ino, error) {
+	source, err := c.volume.Attr(at.Ino)
+	if err != nil {
+		return 0, err
+	}
+	copied, err := c.copyOne(source, dir, name)
+	if c.objectCount.Add(1); err != nil || !source.Mode.IsDir() {
+		return copied.Ino, err
+	}
+	err = c.eachChild(at, func(child *trail) error {
+		if child.Ino >= c.From { // made since, and so perhaps the copy itself
+			return nil
+		}
+		_, err := c.copyTree(child, copied.Ino, child.Name)
+		return err
+	})
+	if c.ctx.Err() != nil {
+		return copied.Ino, c.ctx.Err()
+	}
+	const ownerBits = 0o700
+	_, finishErr := c.who.SetAttr(copied.Ino, store.Change{
+		Fields: store.SetMode | store.SetAtime | store.SetMtime,
+		Mode:   copied.Mode&^ownerBits | source.Mode&ownerBits, Atime: source.Atime, Mtime: source.Mtime,
+	})
+	return copied.Ino, cmp.Or(err, finishErr)
+}
+
+// copyOne keeps hard links within the tree. Their first copies are noted on disk, since there may be millions.
+func (c *cloner) copyOne(source store.Attr, dir store.Ino, name string) (copied store.Attr, err error) {
+	if c.resumed {
+		copied, err = c.who.Find(dir, name)
+		if err == nil && (copied.Ino < c.From || copied.Mode.Type() != source.Mode.Type() || (copied.UID != source.UID && copied.UID != c.who.UID)) {
+			return copied, store.ErrExists
+		} else if err != nil && !isGone(err) {
+			return copied, err
+		}
+	}
+	if source.Links < 2 || source.Mode.IsDir() {
+		return c.cloneUnless(copied, source, dir, name)
+	}
+	note := scratchFields + store.FieldName(binary.BigEndian.AppendUint64(nil, uint64(source.Ino)))
+	switch first, err := c.volume.Field(c.ino, note); {
+	case err != nil || (first != nil && copied.Ino != 0):
+		return copied, err
+	case len(first) == 8:
+		if copied, err = c.who.Link(store.Ino(binary.BigEndian.Uint64(first)), dir, name); !isGone(err) {
+			return copied, err
+		}
+	}
+	if copied, err = c.cloneUnless(copied, source, dir, name); err != nil {
+		return copied, err
+	}
+	return copied, c.volume.Apply(withField(c.ino, note, binary.BigEndian.AppendUint64(nil, uint64(copied.Ino))))
+}
+
+func (c *cloner) cloneUnless(made, source store.Attr, dir store.Ino, name string) (store.Attr, error) {
+	if made.Ino != 0 {
+		return made, nil
+	}
+	return c.who.Clone(source.Ino, dir, name)
+}

@@ -1,0 +1,102 @@
+package jobsd
+
+import (
+	"bytes"
+	"cmp"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/store"
+	"cdmifs/xattrmap"
+)
+
+func init() { register(action{name: "cdmi_job_action_update_metadata", prepare: prepareMetadata}) }
+
+type updateKind string
+
+const (
+	updateAdd    updateKind = "update_add"    // if the item is absent
+	updateModify updateKind = "update_modify" // if it is there
+	updateDelete updateKind = "update_delete"
+)
+
+type update struct {
+	kind  updateKind
+	item  string
+	data  []byte
+	flags store.XattrFlags
+}
+
+func prepareMetadata(_ *planner, params cdmi.Value) (work, error) {
+	kinds := []string{string(updateDelete), string(updateModify), string(updateAdd)}
+	groups, err := decodeParams(params, kinds...)
+	if err != nil {
+		return nil, err
+	} else if len(groups) == 0 {
+		return nil, fmt.Errorf("give one or more of %s", join(kinds))
+	}
+	var updates []update
+	for _, kind := range kinds {
+		parsed, err := parseUpdates(updateKind(kind), groups[kind])
+		if updates = append(updates, parsed...); err != nil {
+			return nil, fmt.Errorf("%s: %w", kind, err)
+		}
+	}
+	return func(t *task) error { return updateMetadata(t, updates) }, nil
+}
+
+func parseUpdates(kind updateKind, group cdmi.Value) (updates []update, err error) {
+	items, ok := cdmi.AsObject(group)
+	if !ok && group != nil {
+		names, err := cdmi.Words(group)
+		if kind != updateDelete || err != nil || group[0] != '[' {
+			return nil, errors.New(`it must be an object, such as {"colour":"red"}`)
+		}
+		items = cdmi.Metadata{}
+		for _, name := range names {
+			items[name] = nil
+		}
+	}
+	for _, item := range slices.Sorted(maps.Keys(items)) {
+		u := update{kind: kind, item: item}
+		if kind != updateDelete {
+			compact, _ := cdmi.ParseJSON(items[item]) // it is part of a checked value
+			var asString bool
+			if u.data, asString = xattrmap.FromValue(compact); asString {
+				u.flags = store.XattrText
+			}
+		}
+		switch class := xattrmap.ClassOf(item, true); {
+		case class != xattrmap.Ordinary && class != xattrmap.Mimetype && class != xattrmap.DataSystem:
+			return nil, fmt.Errorf("%s is the system's, and no job changes it", item)
+		case item == "" || len(xattrmap.Attribute(item)) > store.MaxName || len(u.data) > store.MaxXattrValue:
+			return nil, fmt.Errorf("%.60q: a name has 1 to %d bytes, and a value up to %d", item, store.MaxName-len("user."), store.MaxXattrValue)
+		}
+		updates = append(updates, u)
+	}
+	return updates, nil
+}
+
+func updateMetadata(t *task, updates []update) error {
+	if err := cmp.Or(t.needTarget(), t.who.MayLabel(t.target.Ino)); err != nil {
+		return err
+	}
+	o := t.objects.Object(t.ctx, t.who, t.target.Attr)
+	for _, u := range updates {
+		if o.Has(u.item) == (u.kind == updateAdd) || t.ctx.Err() != nil {
+			continue
+		}
+		// A change that changes nothing would feed a job on its own notifications for ever.
+		if old, _ := xattrmap.FromValue(o.Item(u.item)); u.kind == updateModify && bytes.Equal(old, u.data) {
+			continue
+		}
+		if err := cmp.Or(o.Err, t.objects.Set(t.who, t.target.Attr, u.item, u.data, u.flags)); err != nil {
+			return fmt.Errorf("%q: %w", u.item, err)
+		}
+	}
+	t.objectCount.Add(1)
+	return cmp.Or(o.Err, t.ctx.Err())
+}

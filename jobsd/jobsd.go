@@ -1,0 +1,116 @@
+// Package jobsd runs CDMI jobs: files whose value says what to do, and whose
+// metadata steers and reports it. A job has its owner's rights and no more. Its
+// progress is committed with its effects, so after any crash it goes on where it
+// was, skips no target, and enqueues each result once.
+package jobsd
+
+import (
+	"context"
+	"log/slog"
+	"os"
+	"sync"
+
+	"golang.org/x/sync/semaphore"
+
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+const (
+	// mostJobs bounds those that are unfinished, or wait to delete themselves.
+	mostJobs = 10_000
+	// Jobs at work share these slots. Each takes two, and one more for each MiB of its value.
+	slots = 32
+)
+
+// Daemon runs the jobs of one volume. It implements objects.Keeper.
+type Daemon struct {
+	objects *objects.Service
+	volume  *store.Volume
+	log     *slog.Logger
+	// admin is the daemon's own user, who beside root may act on the whole volume.
+	admin store.Owner
+	slots *semaphore.Weighted
+
+	// steering keeps two changes to one job's state apart, and parsing bounds their memory.
+	steering [64]sync.Mutex
+	parsing  *semaphore.Weighted
+
+	mu   sync.Mutex
+	live map[store.Ino]*job
+
+	ctx     context.Context
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// New returns a daemon that reports on jobs, and resumes none until Start.
+func New(view *objects.Service, log *slog.Logger) *Daemon {
+	d := &Daemon{
+		objects: view, volume: view.Volume, log: log, admin: store.Owner{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())},
+		slots: semaphore.NewWeighted(slots), parsing: semaphore.NewWeighted(slots), live: map[store.Ino]*job{},
+	}
+	d.ctx, d.stop = context.WithCancel(context.Background())
+	return d
+}
+
+// Start resumes the jobs among the enlisted inodes, and begins to collect garbage when it is due.
+func (d *Daemon) Start(enlisted []store.Ino) {
+	for _, ino := range enlisted {
+		if r, err := d.load(ino); err != nil {
+			d.log.Error("a job cannot be resumed", "inode", ino, "cause", err)
+		} else if r != nil {
+			d.launch(ino, r)
+		}
+	}
+	d.running.Go(d.collectWhenDue)
+}
+
+// Stop interrupts every job. They go on at the next start.
+func (d *Daemon) Stop() {
+	d.mu.Lock()
+	d.stop()
+	d.mu.Unlock()
+	d.running.Wait()
+}
+
+func (d *Daemon) launch(ino store.Ino, r *record) *job {
+	j := &job{Daemon: d, ino: ino, record: *r, heard: make(chan struct{}), ended: make(chan struct{}), interrupt: func() {}}
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	if d.ctx.Err() != nil {
+		close(j.ended)
+		return j
+	}
+	d.live[ino] = j
+	d.running.Go(func() {
+		j.run()
+		d.mu.Lock()
+		defer d.mu.Unlock()
+		if d.live[ino] == j {
+			delete(d.live, ino)
+		}
+		close(j.ended)
+	})
+	return j
+}
+
+func (d *Daemon) find(ino store.Ino) *job {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	return d.live[ino]
+}
+
+// Unfinished counts the jobs that have not ended.
+func (d *Daemon) Unfinished() (count int) {
+	d.mu.Lock()
+	defer d.mu.Unlock()
+	for _, j := range d.live {
+		if r := j.snapshot(); !r.Status.ended() {
+			count++
+		}
+	}
+	return count
+}
+
+func weight(valueBytes int64) int64 { return 2 + valueBytes>>20 }

@@ -1,0 +1,158 @@
+package jobsd
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"time"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/store"
+)
+
+// errOver ends a job's goroutine.
+var errOver = errors.New("the job is over")
+
+// fatal is a reason why a job cannot go on with any target.
+type fatal struct{ error }
+
+func (j *job) run() {
+	defer j.volume.Watch(j.ino, j.disturb)()
+	defer j.disturb()
+	for j.Daemon.ctx.Err() == nil {
+		a, retired := j.nextAttempt()
+		if retired {
+			return
+		}
+		err := a.advance()
+		if cause := new(fatal); errors.As(err, cause) && a.ctx.Err() == nil {
+			err = a.finish(failed+status(": "+shorten(cause.Error())), "")
+		} else if errors.As(err, cause) {
+			continue
+		}
+		switch {
+		case err == nil || errors.Is(err, context.Canceled):
+		case errors.Is(err, errOver) || errors.Is(err, errRetired) || errors.Is(err, store.ErrStale):
+			return
+		case errors.Is(err, store.ErrNoSpace):
+			a.acknowledge()
+			_ = a.sleepUntil(time.Now().Add(time.Second)) // either way, it looks again
+		default:
+			j.log.Error("a job has stopped until the next mount", "inode", j.ino, "cause", err)
+			return
+		}
+	}
+}
+
+// advance does what the job's state asks, until that is done or the attempt is interrupted.
+func (a *attempt) advance() error {
+	r := a.snapshot()
+	file, err := a.volume.Attr(a.ino)
+	switch {
+	case err != nil:
+		return err
+	case r.Status.ended():
+		a.acknowledge()
+		return a.autodelete(&r, file)
+	case file.Links == 0:
+		return a.finish(canceled, "Its file was deleted")
+	case file.UID != r.Owner.UID:
+		return fatal{errors.New("the owner of the job's file changed")}
+	case r.State == cancel:
+		return a.finish(canceled, "")
+	case r.State == pause:
+		waiting := idle
+		if r.Started.IsZero() {
+			waiting = pending
+		}
+		if err := a.show(waiting, "Paused"); err != nil {
+			return err
+		}
+		<-a.ctx.Done()
+		return nil
+	case time.Until(r.Schedule) > 0:
+		if err := a.show(pending, "Scheduled for "+cdmi.FormatTime(r.Schedule)); err != nil {
+			return err
+		}
+		return a.sleepUntil(r.Schedule)
+	}
+	if err := a.workInSlot(weight(file.Size)); err != nil {
+		return err
+	}
+	if r = a.snapshot(); r.Queue != 0 {
+		return a.awaitTargets(r.Queue)
+	} else if r.Failed > 0 {
+		return a.finish(failed+status(fmt.Sprintf(": %d of %d targets failed", r.Failed, r.Done)), "")
+	}
+	return a.finish(complete, "")
+}
+
+func (a *attempt) workInSlot(size int64) error {
+	if !a.slots.TryAcquire(size) {
+		if err := a.show(pending, "Waiting for other jobs"); err != nil {
+			return err
+		}
+		if err := a.slots.Acquire(a.ctx, size); err != nil {
+			return err
+		}
+	}
+	defer a.slots.Release(size)
+	if err := a.show(processing, ""); err != nil {
+		return err
+	}
+	return a.workOnTargets()
+}
+
+func (a *attempt) awaitTargets(queue store.Ino) error {
+	defer a.volume.Watch(queue, a.disturb)()
+	if attr, err := a.volume.Attr(queue); err != nil || attr.Links == 0 || attr.Size > 0 {
+		return nil // the next attempt deals with it
+	}
+	if err := a.show(idle, "Waiting for targets"); err != nil {
+		return err
+	}
+	<-a.ctx.Done()
+	return nil
+}
+
+// finish makes the job's work durable before its last status says that it is done.
+func (a *attempt) finish(last status, detail string) error {
+	defer a.acknowledge()
+	var step store.Step
+	if r := a.snapshot(); r.Current != nil && r.Results != 0 && r.Queue != 0 { // it has left its queue, and must not vanish
+		step.Put = []store.Put{a.result(&r, r.Current, last, nil)}
+	}
+	if err := errors.Join(a.volume.DropFields(a.ino, scratchFields), a.volume.Commit()); err != nil {
+		return err
+	}
+	end := func(r *record) {
+		r.Objects += a.objectCount.Load()
+		r.end(last, detail)
+	}
+	err := a.save(step, end)
+	if errors.Is(err, store.ErrNoSpace) {
+		err = a.save(store.Step{}, end)
+	}
+	if err != nil {
+		return err
+	}
+	return a.volume.Commit()
+}
+
+func (a *attempt) autodelete(r *record, file store.Attr) error {
+	if !r.deletesItself() || file.Links == 0 {
+		return errOver
+	}
+	if err := a.sleepUntil(r.Ended.Add(time.Duration(*r.Keep) * time.Second)); err != nil {
+		return err
+	}
+	who := a.objects.Account(r.Owner)
+	place, err := who.Locate(a.ino)
+	if err == nil && file.UID == r.Owner.UID {
+		err = who.Remove(place.Dir, store.Entry{Name: place.Name, Ino: a.ino})
+	}
+	if err != nil || file.UID != r.Owner.UID { // it is not the job's to delete any more
+		return a.save(store.Step{}, func(r *record) { r.Keep = nil })
+	}
+	return nil
+}

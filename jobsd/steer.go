@@ -1,0 +1,134 @@
+package jobsd
+
+import (
+	"errors"
+	"fmt"
+	"time"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// patience is how long a change of state waits for the job to act on it. It must
+// not wait for ever: the job may be waiting for a kernel lock that the caller holds.
+const patience = time.Second
+
+// refusal is a reason that the user can put right. It is EINVAL, and is kept for the detailed status.
+type refusal struct{ error }
+
+func (refusal) Is(target error) bool { return target == store.ErrInvalid }
+
+// Set implements objects.Keeper.
+func (d *Daemon) Set(who store.Owner, object store.Attr, item string, value []byte) error {
+	if item == "cdmi_job_container_actions" {
+		return d.setContainerActions(who, object, value)
+	} else if item != "cdmi_job_state" {
+		return nil // the system's own
+	}
+	owner, err := objects.OwnerFor(who, object)
+	if err != nil {
+		return err
+	}
+	steering := &d.steering[int(object.Ino)%len(d.steering)]
+	steering.Lock()
+	if value == nil {
+		err = d.demote(object.Ino)
+	} else {
+		err = d.steer(owner, object, cdmi.Word(value))
+	}
+	if errors.As(err, new(refusal)) {
+		_ = d.volume.Apply(withField(object.Ino, refusalField, []byte(shorten(err.Error())))) // the errno still tells
+	}
+	if steering.Unlock(); err != nil {
+		return err
+	}
+	return d.volume.Commit()
+}
+
+func withField(ino store.Ino, name store.FieldName, value []byte) *store.Step {
+	return &store.Step{Ino: ino, Fields: map[store.FieldName][]byte{name: value}}
+}
+
+func (d *Daemon) steer(owner store.Owner, object store.Attr, word string) error {
+	wanted, ok := cdmi.Choose(word, start, pause, cancel)
+	if !ok {
+		return refusal{fmt.Errorf("unknown cdmi_job_state %.40q; the choices are %s", word, join(objects.JobStates))}
+	}
+	j := d.find(object.Ino)
+	r, err := d.load(object.Ino)
+	switch {
+	case err != nil:
+		return err
+	case r == nil:
+		if r, err = d.promote(owner, object, wanted, false); err == nil {
+			j = d.launch(object.Ino, r)
+		}
+	case r.Status.ended() && wanted == start:
+		return refusal{errors.New("the job has ended; to run it again, remove cdmi_job_state and then set it")}
+	case r.Status.ended(): // it won the race
+		return nil
+	case j == nil:
+		return errors.New("the job has stopped after a fault; see the log")
+	default:
+		err = j.want(wanted)
+	}
+	if err == nil {
+		j.awaitHeard()
+	}
+	return err
+}
+
+// promote makes a file a job, which the caller launches.
+func (d *Daemon) promote(owner store.Owner, object store.Attr, wanted state, system bool) (*record, error) {
+	d.mu.Lock()
+	crowded := len(d.live) >= mostJobs
+	d.mu.Unlock()
+	if crowded {
+		return nil, refusal{fmt.Errorf("there are %d unfinished jobs, which is the limit; cancel some", mostJobs)}
+	}
+	size := weight(min(object.Size, MaxValue))
+	if err := d.parsing.Acquire(d.ctx, size); err != nil {
+		return nil, err
+	}
+	defer d.parsing.Release(size)
+	p := planner{Daemon: d, who: d.objects.Account(owner), members: map[string]cdmi.Value{}, reading: true, system: system}
+	made, read, err := p.plan(object.Ino)
+	var r record
+	if err == nil {
+		r, err = p.bind(made)
+	}
+	if err != nil {
+		return nil, refusal{err}
+	}
+	r.Owner, r.State, r.System = owner, wanted, system
+	step := withField(object.Ino, recordField, cdmi.Encode(&r))
+	step.Fields[membersField], step.Fields[refusalField] = cdmi.Encode(p.members), nil
+	step.Gain, step.IfCtime = store.IsSealed|store.IsEnlisted, read.Ctime
+	if err := d.volume.Apply(step); errors.Is(err, store.ErrChanged) {
+		return nil, refusal{errors.New("the file was being written; start it again")}
+	} else if err != nil {
+		return nil, err
+	}
+	return &r, nil
+}
+
+// demote makes a job a plain file again.
+func (d *Daemon) demote(ino store.Ino) error {
+	if r, err := d.load(ino); r == nil && err == nil {
+		return store.ErrNoAttr
+	}
+	if j := d.find(ino); j != nil {
+		j.retire()
+		select {
+		case <-j.ended:
+		case <-time.After(patience):
+		}
+	}
+	if err := d.volume.DropFields(ino, scratchFields); err != nil {
+		return err
+	}
+	return d.volume.Apply(&store.Step{
+		Ino: ino, Lose: store.IsSealed | store.IsEnlisted, Fields: map[store.FieldName][]byte{recordField: nil, membersField: nil, refusalField: nil},
+	})
+}

@@ -1,0 +1,122 @@
+package jobsd
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"math"
+	"slices"
+	"strconv"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// errStepFailed means that an action failed on the target, and that the task has the reason.
+var errStepFailed = errors.New("the step failed")
+
+// task is what an action sees: one target, and the means to work on it.
+type task struct {
+	*attempt
+	who store.Actor
+	// target has no inode if its name no longer leads to the object that it did.
+	target objects.Found
+	// resumed means that this very step may have been begun before.
+	resumed bool
+	// report is what the action adds to the target's result.
+	report cdmi.Value
+
+	step, steps int
+	// pending holds the outcome of a last step, which is recorded with the result.
+	pending current
+	// first is the first of the failures within the target, if it is a tree.
+	first    error
+	failures int
+}
+
+// runStep does one action of a batch, or the only one, unless it was done before an interruption.
+func (t *task) runStep(step int, run work) error {
+	c := *t.snapshot().Current
+	if step < c.Step && slices.Contains(c.FailedSteps, step) {
+		return errStepFailed
+	} else if step < c.Step {
+		return nil
+	}
+	t.step, t.first, t.failures = step, nil, 0
+	err := t.findTarget(&c)
+	if err == nil {
+		err = run(t)
+	}
+	if err != nil && (t.ctx.Err() != nil || errors.Is(err, errRetired)) {
+		return cmp.Or(t.ctx.Err(), err)
+	}
+	if err = cmp.Or(err, t.first); t.failures > 1 {
+		err = fmt.Errorf("%w (and %d more)", err, t.failures-1)
+	}
+	t.resumed, c.Step, c.Memo = false, step+1, nil
+	if err != nil {
+		c.FailedSteps, c.Failure, err = append(slices.Clip(c.FailedSteps), step), cmp.Or(c.Failure, shorten(err.Error())), errStepFailed
+	}
+	if c.Step == t.steps {
+		t.pending = c
+		return err
+	}
+	return cmp.Or(t.save(store.Step{}, func(r *record) { r.Current = &c }), err)
+}
+
+// findTarget checks the whole path again, since the job may have been paused for long.
+func (t *task) findTarget(c *current) (err error) {
+	t.target = objects.Found{Place: store.Place{Dir: c.Dir, Name: string(c.Name)}}
+	var attr store.Attr
+	if c.Ino < store.FirstIno {
+		attr, err = t.volume.Attr(c.Ino)
+	} else if err = t.who.Ancestry(c.Dir, func(store.Ino, store.Place) bool { return true }); err == nil {
+		attr, err = t.who.Find(c.Dir, t.target.Name)
+	}
+	if err == nil && attr.Ino == c.Ino {
+		t.target.Attr = attr
+	} else if isGone(err) {
+		err = nil
+	}
+	return err
+}
+
+func isGone(err error) bool {
+	return errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrStale)
+}
+
+// needTarget is for the actions that have nothing to work on without one.
+func (t *task) needTarget() error {
+	if t.target.Ino == 0 {
+		return store.ErrNotFound
+	}
+	return nil
+}
+
+// memo returns what remember recorded in this step.
+func (t *task) memo() cdmi.Value { return t.snapshot().Current.Memo }
+
+// remember records a note, which a crash keeps if it keeps anything done afterwards.
+func (t *task) remember(memo cdmi.Value) error {
+	return t.save(store.Step{}, func(r *record) {
+		c := *r.Current
+		c.Memo, r.Current = memo, &c
+	})
+}
+
+// advanceTo reports the share of the step that is done.
+func (t *task) advanceTo(share float64) {
+	if share = (float64(t.step) + share) / float64(t.steps); share > t.share() {
+		t.shareBits.Store(math.Float64bits(share))
+	}
+}
+
+// fail notes a failure within a tree, which does not stop the rest of it.
+func (t *task) fail(at *trail, err error) {
+	if t.failures++; t.first == nil && at.parent == nil {
+		t.first = err
+	} else if t.first == nil {
+		t.first = fmt.Errorf("%s: %w", strconv.Quote(at.path()), err)
+	}
+}

@@ -1,0 +1,69 @@
+package jobsd
+
+import (
+	"fmt"
+
+	"cdmifs/store"
+)
+
+const (
+	pageEntries = 256
+	// mostDepth is twice what a path of one-letter names can reach.
+	mostDepth = 4096
+)
+
+// trail is the way from a target down to an entry, and the part of the work that it stands for.
+type trail struct {
+	parent *trail
+	store.Entry
+	dir          store.Ino
+	depth        int
+	from, weight float64
+}
+
+func (t *task) top() *trail {
+	return &trail{Entry: store.Entry{Name: t.target.Name, Ino: t.target.Ino, Type: t.target.Mode.Type()}, dir: t.target.Dir, weight: 1}
+}
+
+func (at *trail) path() string {
+	if at.parent == nil {
+		return at.Name
+	}
+	return at.parent.path() + "/" + at.Name
+}
+
+// eachChild visits the entries that a directory had when it began. An error from
+// visit is that entry's failure. What it returns itself is the directory's, or an interruption.
+func (t *task) eachChild(dir *trail, visit func(*trail) error) error {
+	attr, err := t.who.May(dir.Ino, store.MayRead|store.MayExecute)
+	if attr.Ino != 0 && attr.Entries == 0 {
+		return nil
+	} else if err != nil {
+		return err
+	} else if dir.depth >= mostDepth {
+		return fmt.Errorf("a job goes down %d directories at most", mostDepth)
+	}
+	listing, err := t.volume.BeginListing(dir.Ino)
+	child := trail{parent: dir, dir: dir.Ino, depth: dir.depth + 1, from: dir.from, weight: dir.weight / float64(attr.Entries)}
+	for err == nil && child.Position < listing.Last {
+		var page []store.Entry
+		// Deep down the pages are small, since every directory above holds one.
+		if page, err = t.volume.Entries(dir.Ino, child.Position, max(8, pageEntries>>(dir.depth/16))); len(page) == 0 {
+			break
+		}
+		for _, child.Entry = range page {
+			if child.Position > listing.Last {
+				break
+			}
+			visitErr := visit(&child)
+			if t.ctx.Err() != nil {
+				return t.ctx.Err()
+			} else if visitErr != nil && !isGone(visitErr) {
+				t.fail(&child, visitErr)
+			}
+			child.from = min(child.from+child.weight, dir.from+dir.weight)
+			t.advanceTo(child.from)
+		}
+	}
+	return err
+}

@@ -1,0 +1,169 @@
+package badgerkv
+
+import (
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"log/slog"
+	"math"
+	"os"
+	"path/filepath"
+	"strconv"
+	"time"
+
+	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/options"
+
+	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/wire"
+)
+
+const (
+	// Larger metadata would delay a mount, and is left to each collection and check.
+	mostVerifiedAtOpen = 256 << 20
+	// witnessName holds a version that was once finished. A store that shows an
+	// older one has lost a table, and must not be taken for the truth.
+	witnessName = "WITNESS"
+)
+
+// ErrNeedsRecovery means that a store was not closed, so even reading it takes a write.
+var ErrNeedsRecovery = errors.New("the metadata was not closed properly")
+
+// Mode says how much opening may change.
+type Mode uint8
+
+// The modes. Only Writable compacts, which would drop a damaged table's keys for good.
+const (
+	Writable Mode = iota
+	// Recovered is for reading, and first flushes the log that a crash left.
+	Recovered
+	// Frozen writes nothing.
+	Frozen
+)
+
+// Exists reports whether dir holds a store.
+func Exists(dir string) bool {
+	_, err := os.Stat(filepath.Join(dir, badger.ManifestFilename))
+	return err == nil
+}
+
+// Open opens the store in dir, or makes it. The caller keeps other processes out.
+// A damaged store opens only for reading, and Damage then says so.
+func Open(dir string, mode Mode, log *slog.Logger) (*Store, error) {
+	if mode == Writable && Exists(dir) {
+		s, err := Open(dir, Frozen, log)
+		if errors.Is(err, ErrNeedsRecovery) {
+			s, err = Open(dir, Recovered, log)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if err := errors.Join(s.damage, s.Close()); err != nil {
+			return nil, err
+		}
+	}
+	db, err := openBadger(dir, mode, log)
+	if err != nil {
+		return nil, err
+	}
+	s := &Store{reader: reader{db, math.MaxUint64}, dir: dir, viewed: map[version]int{}}
+	s.writing.Lock()
+	s.restTimer = time.AfterFunc(restAfter, s.rest)
+	if err = s.findFinished(); err == nil && mode == Writable {
+		err = s.undoUnfinished()
+	} else if err == nil {
+		s.inspect()
+	}
+	if s.writing.Unlock(); err != nil {
+		return nil, errors.Join(fmt.Errorf("open metadata: %w", err), s.Close())
+	}
+	return s, nil
+}
+
+func openBadger(dir string, mode Mode, log *slog.Logger) (*badger.DB, error) {
+	logs, err := findLogs(dir, mode != Frozen)
+	if err != nil {
+		return nil, err
+	} else if mode == Frozen && logs {
+		return nil, ErrNeedsRecovery
+	}
+	opts := badger.DefaultOptions(dir).
+		WithReadOnly(mode == Frozen).
+		WithLogger(logger{log}).
+		WithSyncWrites(true).
+		WithDetectConflicts(false).
+		WithMetricsEnabled(false).
+		WithMemTableSize(MemTableSize).
+		WithNumMemtables(1).
+		WithNumCompactors(2).
+		WithValueLogFileSize(1 << 20). // unused: every value is below the threshold
+		WithCompression(options.None). // fingerprints do not compress
+		WithBlockCacheSize(0).         // plain blocks are read from the page cache
+		WithChecksumVerificationMode(options.OnBlockRead)
+	if mode != Writable {
+		opts = opts.WithNumCompactors(0).WithNumLevelZeroTablesStall(math.MaxInt32)
+	}
+	db, err := badger.OpenManaged(opts)
+	if mode == Frozen && errors.Is(err, badger.ErrTruncateNeeded) {
+		return nil, ErrNeedsRecovery
+	} else if err != nil {
+		return nil, fmt.Errorf("open metadata: %w", err)
+	}
+	return db, nil
+}
+
+// findLogs reports whether a crash left logs. It can remove the empty ones that a
+// kill leaves while Badger makes or deletes one, and which Badger refuses to open.
+func findLogs(dir string, removeEmpty bool) (found bool, err error) {
+	entries, err := os.ReadDir(dir)
+	for _, entry := range entries {
+		ext := filepath.Ext(entry.Name())
+		if ext != ".mem" && ext != ".vlog" {
+			continue
+		}
+		info, statErr := entry.Info()
+		empty := statErr == nil && info.Size() == 0
+		if found = found || empty || ext == ".mem"; empty && removeEmpty {
+			err = errors.Join(err, os.Remove(filepath.Join(dir, entry.Name())))
+		}
+	}
+	return found, err
+}
+
+func (s *Store) findFinished() error {
+	switch record, err := s.Get(finishedKey); {
+	case err == nil && len(record) == 8:
+		s.finished = binary.BigEndian.Uint64(record)
+	case err == nil:
+		return wire.ErrCorrupt
+	case !errors.Is(err, kv.ErrNotFound):
+		return err
+	}
+	return nil
+}
+
+// inspect looks for damage in a store that is only read.
+func (s *Store) inspect() {
+	s.broken = badger.ErrReadOnlyTxn
+	// A damaged table hides keys, and a hidden marker must not undo good commits.
+	if s.db.MaxVersion() != s.finished || s.Size() <= mostVerifiedAtOpen {
+		s.damage = s.Verify()
+	}
+	text, _ := os.ReadFile(filepath.Join(s.dir, witnessName)) // it may not have reached the disk
+	if witnessed, _ := strconv.ParseUint(string(text), 10, 64); s.damage == nil && witnessed > s.finished {
+		s.damage = fmt.Errorf("%w: %q holds commit %d, but once held %d", wire.ErrCorrupt, s.dir, s.finished, witnessed)
+	}
+	if s.damage != nil {
+		s.finished = s.db.MaxVersion() // all that is left
+	}
+	s.at = s.finished
+}
+
+// Damage says what opening found.
+func (s *Store) Damage() error { return s.damage }
+
+func (s *Store) witness() {
+	if s.written {
+		_ = os.WriteFile(filepath.Join(s.dir, witnessName), strconv.AppendUint(nil, s.finished, 10), 0o600) // a torn one says less
+	}
+}
