@@ -29,7 +29,7 @@ test:
 	go test -count 1 -timeout 9m ./integration/...
 
 bench: build
-	@scripts/need fuse3 rsync sqlite3 xz-utils linux-source-6.1 restic borgbackup python3-pyfuse3 gocryptfs
+	@scripts/need fuse3 rsync attr sqlite3 xz-utils linux-source-6.1 restic borgbackup python3-pyfuse3 gocryptfs
 	go run ./integration/bench $(BENCH)
 
 lint: $(LINT)

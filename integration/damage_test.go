@@ -105,3 +105,18 @@ func TestCheckKeepsNamesFromTheTerminal(t *testing.T) {
 	v.Expect(`{ cdmifs check "$STORE" || true; } | head -1 | cut -d: -f1`, `/a\x1b[2J\n\xff`)
 	v.Expect(`{ cdmifs check --json "$STORE" || true; } | grep base64 | cut -d'"' -f4 | base64 -d`, "/a\x1b[2J\n\xff")
 }
+
+func TestNothingIsDeduplicatedAgainstAnUnreadableFrame(t *testing.T) {
+	v := rig.Mounted(t)
+	v.Run("mkdir src; for i in 1 2 3 4 5 6; do seq $i 3000 >src/$i; done; rsync -a src/ mnt/monday")
+	v.Unmount()
+	pack := open(t, packsOf(v)[0], os.O_RDWR)
+	writeAt(t, pack, make([]byte, 512), 32) // the frame's header and table
+	v.Mount()
+	v.Refuse("cat mnt/monday/1", 1, "Input/output error")
+	v.Remount()
+	v.Run("rsync -a src/ mnt/tuesday")
+	v.Remount()
+	v.Same("src", "mnt/tuesday")
+	v.Same("src", "mnt/monday")
+}

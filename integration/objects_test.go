@@ -30,7 +30,8 @@ func TestObjectsAndTheirMetadata(t *testing.T) {
 		}
 	}
 	v.Expect("getfattr -m - mnt mnt/a mnt/a/b/f | grep ^user | xargs", "user.cdmi_mine user.list user.raw")
-	v.Expect("echo more >>mnt/a/b/f; setfattr -x user.cdmi_value_hash mnt/a; get cdmi_hash mnt/a/b/f", v.Run("sha256sum <mnt/a/b/f | cut -c-64"))
+	v.Run("get cdmi_hash mnt/a/b/f; echo more >>mnt/a/b/f; setfattr -x user.cdmi_value_hash mnt/a")
+	v.Expect("get cdmi_hash mnt/a/b/f", v.Run("sha256sum <mnt/a/b/f | cut -c-64"))
 	v.Refuse("put cdmi_hold_id x mnt/a", 1, notPermitted)
 	v.Refuse("put cdmi_value_hash crc mnt/a", 1, "Invalid argument")
 	v.Expect("get cdmi_read_value mnt"+object.CapabilitiesURI, "true")

@@ -2,82 +2,13 @@ package integration
 
 import (
 	"fmt"
-	"os"
 	"path/filepath"
 	"strconv"
 	"testing"
 	"time"
 
-	"golang.org/x/sys/unix"
-
 	"cdmifs/integration/rig"
 )
-
-const noSpace = "No space left on device"
-
-func TestDiskFilledThroughTheMount(t *testing.T) {
-	v := rig.NewIn(t, rig.NewDisk(t, 1024).Path)
-	v.Mount()
-	rig.Tree(t, filepath.Join(v.Dir, "keep"), 1, 300)
-	for i := range 22 {
-		rig.Write(t, filepath.Join(v.Dir, "src", fmt.Sprint(i)), rig.Noise(uint64(i), 50<<20))
-	}
-	v.Run("rsync -aH keep mnt/")
-	file, accepted := open(t, v.Path("last"), os.O_WRONLY|os.O_CREATE), []byte{}
-	v.Refuse("rsync -a src mnt/", 0, noSpace)
-
-	// Whatever write accepts is stored, to the last byte.
-	for size, seed := 1<<20, uint64(100); size > 0; seed++ {
-		data := rig.Noise(seed, size)
-		n, err := file.Write(data)
-		if accepted = append(accepted, data[:n]...); err != nil {
-			expectErr(t, "a write to a full disk", err, unix.ENOSPC)
-			size /= 32
-		}
-	}
-	must(t, file.Close())
-	if status := v.Status(); status.Healthy || status.StoredBytes < 700<<20 {
-		t.Errorf("a full volume reports %+v", status)
-	}
-	v.Remount()
-	expectContent(t, v.Path("last"), accepted)
-	v.Same("keep", "mnt/keep")
-	v.Run(`for f in mnt/src/*; do cmp "$f" "${f#mnt/}"; done`)
-
-	v.Run("rm -r mnt/src; cdmifs gc mnt; cp src/21 mnt/again; cmp src/21 mnt/again")
-	if status := v.Status(); !status.Healthy {
-		t.Errorf("with room again it reports %+v", status)
-	}
-}
-
-func TestDiskFilledFromOutside(t *testing.T) {
-	disk := rig.NewDisk(t, 1024)
-	v := rig.NewIn(t, disk.Path)
-	v.Env = append(v.Env, "DISK="+disk.Path)
-	const fill = `while fallocate -l 20M "$DISK/filler$RANDOM$RANDOM" 2>/dev/null; do :; done; ! cat /dev/zero >>"$DISK/filler" 2>/dev/null`
-	v.Mount()
-	rig.Tree(t, filepath.Join(v.Dir, "keep"), 1, 300)
-	rig.Tree(t, filepath.Join(v.Dir, "new"), 2, 300)
-	// Live and dead data share every pack, so freeing room takes room first.
-	for i := range 300 {
-		rig.Write(t, v.Path(fmt.Sprintf("mixed/%d.%d", i, i%3)), rig.Noise(uint64(i), 1<<20))
-	}
-	v.Run("rsync -aH keep mnt/; sync mnt")
-
-	v.Run(fill)
-	v.Refuse("rsync -aH new mnt/", 0, noSpace)
-	v.Same("keep", "mnt/keep")
-	v.Remount()
-	v.Kill()
-	v.Run(fill)
-	v.Mount()
-	v.Same("keep", "mnt/keep")
-
-	v.Run("rm mnt/mixed/*.[12]; cdmifs gc mnt; rsync -aH new mnt/")
-	v.Remount()
-	v.Same("new", "mnt/new")
-	expectContent(t, v.Path("mixed/3.0"), rig.Noise(3, 1<<20))
-}
 
 func packBytes(v *rig.Volume) int {
 	out, _, _ := v.Try(`du -sb "$STORE/packs" | cut -f1`) // packs may vanish under it

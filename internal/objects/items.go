@@ -38,7 +38,8 @@ func (o *Object) Item(item string) cdmi.Value {
 	case xattrmap.DataSystem:
 		return o.inherited(item)
 	case xattrmap.Job, xattrmap.Queue:
-		if value := o.kept(class)[item]; value != nil {
+		// Every container has a list of actions, which must not hide one that a copy left inert.
+		if value := o.kept(class)[item]; value != nil && (item != "cdmi_job_container_actions" || o.ordinary(item) == nil) {
 			return value
 		}
 	default:

@@ -1,0 +1,114 @@
+package integration
+
+import (
+	"errors"
+	"fmt"
+	"os"
+	"path/filepath"
+	"testing"
+
+	"golang.org/x/sys/unix"
+
+	"cdmifs/integration/rig"
+)
+
+const noSpace = "No space left on device"
+
+func TestDiskFilledThroughTheMount(t *testing.T) {
+	v := rig.NewIn(t, rig.NewDisk(t, 1024).Path)
+	v.Mount()
+	rig.Tree(t, filepath.Join(v.Dir, "keep"), 1, 300)
+	for i := range 22 {
+		rig.Write(t, filepath.Join(v.Dir, "src", fmt.Sprint(i)), rig.Noise(uint64(i), 50<<20))
+	}
+	v.Run("rsync -aH keep mnt/")
+	file, accepted := open(t, v.Path("last"), os.O_WRONLY|os.O_CREATE), []byte{}
+	v.Refuse("rsync -a src mnt/", 0, noSpace)
+
+	// Whatever write accepts is stored, to the last byte.
+	for size, seed := 1<<20, uint64(100); size > 0; seed++ {
+		data := rig.Noise(seed, size)
+		n, err := file.Write(data)
+		if accepted = append(accepted, data[:n]...); err != nil {
+			expectErr(t, "a write to a full disk", err, unix.ENOSPC)
+			size /= 32
+		}
+	}
+	must(t, file.Close())
+	if status := v.Status(); status.Healthy || status.StoredBytes < 700<<20 {
+		t.Errorf("a full volume reports %+v", status)
+	}
+	v.Remount()
+	expectContent(t, v.Path("last"), accepted)
+	v.Same("keep", "mnt/keep")
+	v.Run(`for f in mnt/src/*; do cmp "$f" "${f#mnt/}"; done`)
+
+	v.Run("rm -r mnt/src; cdmifs gc mnt; cp src/21 mnt/again; cmp src/21 mnt/again")
+	if status := v.Status(); !status.Healthy {
+		t.Errorf("with room again it reports %+v", status)
+	}
+}
+
+func TestDiskFilledFromOutside(t *testing.T) {
+	disk := rig.NewDisk(t, 1024)
+	v := rig.NewIn(t, disk.Path)
+	v.Env = append(v.Env, "DISK="+disk.Path)
+	const fill = `while fallocate -l 20M "$DISK/filler$RANDOM$RANDOM" 2>/dev/null; do :; done; ! cat /dev/zero >>"$DISK/filler" 2>/dev/null`
+	v.Mount()
+	rig.Tree(t, filepath.Join(v.Dir, "keep"), 1, 300)
+	rig.Tree(t, filepath.Join(v.Dir, "new"), 2, 300)
+	// Live and dead data share every pack, so freeing room takes room first.
+	for i := range 300 {
+		rig.Write(t, v.Path(fmt.Sprintf("mixed/%d.%d", i, i%3)), rig.Noise(uint64(i), 1<<20))
+	}
+	v.Run("rsync -aH keep mnt/; sync mnt")
+
+	v.Run(fill)
+	v.Refuse("rsync -aH new mnt/", 0, noSpace)
+	v.Same("keep", "mnt/keep")
+	v.Remount()
+	v.Kill()
+	v.Run(fill)
+	v.Mount()
+	v.Same("keep", "mnt/keep")
+
+	v.Run("rm mnt/mixed/*.[12]; cdmifs gc mnt; rsync -aH new mnt/")
+	v.Remount()
+	v.Same("new", "mnt/new")
+	expectContent(t, v.Path("mixed/3.0"), rig.Noise(3, 1<<20))
+}
+
+func TestMappedWritesToAFullDiskFailAloud(t *testing.T) {
+	v, data := rig.NewIn(t, rig.NewDisk(t, 256).Path), rig.Noise(1, 120<<20)
+	v.Mount()
+	for name, flags := range map[string]int{"plain": 0, "exclusive": os.O_EXCL} {
+		file := open(t, v.Path(name), os.O_RDWR|os.O_CREATE|flags)
+		must(t, file.Truncate(int64(len(data))))
+		mapped, err := unix.Mmap(int(file.Fd()), 0, len(data), unix.PROT_WRITE, unix.MAP_SHARED)
+		must(t, err)
+		copy(mapped, data)
+		if err := errors.Join(unix.Munmap(mapped), file.Close()); flags == 0 {
+			expectErr(t, "closing", err, unix.ENOSPC)
+		}
+		v.Refuse("touch -d 2001-01-01 mnt/"+name, 1, noSpace)
+		v.Refuse("mv mnt/"+name+" mnt/vouched", 1, noSpace)
+		v.Refuse("sync mnt", 1, noSpace)
+		v.Run("rm mnt/" + name + "; cdmifs gc mnt")
+	}
+	v.Refuse("cdmifs umount mnt", 1, "were lost")
+	v.Kill()
+}
+
+func TestPunchingHolesInAFullDiskLeavesItUsable(t *testing.T) {
+	v := rig.NewIn(t, rig.NewDisk(t, 400).Path)
+	v.Mount()
+	v.Refuse("cat /dev/urandom >mnt/image", 1, noSpace)
+	file := open(t, v.Path("image"), os.O_RDWR)
+	var err error
+	for off := int64(0); err == nil && off < 150<<20; off += 32 << 10 {
+		err = unix.Fallocate(int(file.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, off, 512)
+	}
+	expectErr(t, "punching on and on", err, unix.ENOSPC)
+	must(t, file.Close())
+	v.Expect("rm mnt/image; cdmifs gc mnt >/dev/null; echo room >mnt/file; sync mnt; cat mnt/file", "room")
+}
