@@ -33,6 +33,9 @@ func (d *device) close() error {
 	return unix.Close(d.fd)
 }
 
+// errNotCached means that the kernel had nothing to forget.
+var errNotCached = errors.New("the kernel does not have it")
+
 // notify writes a message whose header is still to be filled in.
 func (d *device) notify(message []byte, status int32) error {
 	binary.NativeEndian.PutUint32(message, uint32(len(message)))
@@ -40,11 +43,11 @@ func (d *device) notify(message []byte, status int32) error {
 	d.closing.RLock()
 	defer d.closing.RUnlock()
 	if d.closed {
-		return nil
+		return errNotCached
 	}
 	_, err := unix.Write(d.fd, message)
 	if errors.Is(err, unix.ENOENT) || errors.Is(err, unix.ENODEV) {
-		return nil // the kernel has nothing of the kind any more
+		return errNotCached
 	}
 	return err
 }

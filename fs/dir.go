@@ -75,6 +75,9 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 		return nil
 	}
 	entries, err := f.entries(ino, after, int(min(store.Position(in.Size/entrySize+1), dir.listing.Last-after)))
+	if entrySize == plusEntrySize {
+		f.volume.Expect(entries)
+	}
 	for _, e := range entries {
 		entry := fuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: uint32(e.Type), Off: uint64(e.Position) + dots}
 		if e.Position > dir.listing.Last || !add(entry) {

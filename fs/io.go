@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"errors"
 	"math"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -34,7 +35,7 @@ func (f *front) Write(_ cancel, in *fuse.WriteIn, data []byte) (uint32, fuse.Sta
 
 // modeChanged tells the kernel, which after a write asks only for size and times.
 func (f *front) modeChanged(ino store.Ino) {
-	if err := f.device.invalidateInode(ino, attributesOnly); err != nil {
+	if err := f.device.invalidateInode(ino, attributesOnly); err != nil && !errors.Is(err, errNotCached) {
 		f.log.Warn("the kernel may show a cleared setuid bit as set", "inode", ino, "cause", err)
 	}
 }

@@ -112,5 +112,8 @@ func (s *Server) OpenFiles() int { return s.front.files.count() + s.front.dirs.c
 // without it. Names and attributes need no such call. It waits for requests on
 // that file, so it must not be called while one is being answered.
 func (s *Server) InvalidateContent(ino store.Ino) error {
-	return s.loop.device.invalidateInode(ino, withContent)
+	if err := s.loop.device.invalidateInode(ino, withContent); !errors.Is(err, errNotCached) {
+		return err
+	}
+	return nil
 }

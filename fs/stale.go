@@ -6,19 +6,28 @@ import (
 	"cdmifs/store"
 )
 
-// forgetStale makes the kernel drop what it has cached of a change that it did not see.
-func (f *front) forgetStale(change store.Stale) {
-	err := f.device.invalidateInode(change.Ino, attributesOnly)
-	switch {
-	case change.Dir == 0:
-	case change.Gone && change.Mode.Type() == store.TypeRegular:
-		// The kernel asks for the attributes before it uses the name, hears ESTALE, and
-		// looks the name up again. That spares waiting for the directory's lock.
-		err = errors.Join(err, f.device.invalidateInode(change.Dir, attributesOnly))
-	default:
-		err = errors.Join(err, f.device.invalidateEntry(change.Dir, change.Name))
+// forgetStale makes the kernel drop what it has cached of changes that it did not see.
+func (f *front) forgetStale(changes []store.Stale) {
+	var err error
+	note := func(next error) (cached bool) {
+		if !errors.Is(next, errNotCached) {
+			err = errors.Join(err, next)
+		}
+		return next == nil
+	}
+	dir := changes[0].Dir
+	dirCached := dir != 0 && note(f.device.invalidateInode(dir, attributesOnly))
+	for _, change := range changes {
+		if dirCached || !change.Gone {
+			note(f.device.invalidateInode(change.Ino, attributesOnly))
+		}
+		// Before it uses the name of a file the kernel asks for its attributes, hears ESTALE if it
+		// is gone, and looks the name up again. That spares waiting for the directory's lock.
+		if dirCached && (!change.Gone || change.Mode.Type() != store.TypeRegular) {
+			note(f.device.invalidateEntry(dir, change.Name))
+		}
 	}
 	if err != nil {
-		f.log.Warn("the kernel may show a file as it was", "inode", change.Ino, "cause", err)
+		f.log.Warn("the kernel may show a file as it was", "inode", changes[0].Ino, "cause", err)
 	}
 }

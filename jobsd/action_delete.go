@@ -30,14 +30,44 @@ func deleteTarget(t *task) error {
 func deleteTree(t *task, at *trail) error {
 	if at.Type.IsDir() {
 		before := t.failures
-		err := t.eachChild(at, func(child *trail) error { return deleteTree(t, child) })
-		if err != nil || t.failures > before {
+		if err := deleteChildren(t, at); err != nil || t.failures > before {
 			return err
 		}
 	}
 	err := t.who.Remove(at.dir, at.Entry)
 	if err == nil {
 		t.objectCount.Add(1)
+	}
+	return err
+}
+
+// deleteChildren removes files in batches, and goes down into directories as it meets them.
+func deleteChildren(t *task, dir *trail) error {
+	var files []store.Entry
+	flush := func() {
+		for i, err := range t.who.RemoveEach(dir.Ino, files) {
+			if err == nil {
+				t.objectCount.Add(1)
+			} else if !isGone(err) {
+				t.fail(&trail{parent: dir, Entry: files[i]}, err)
+			}
+		}
+		files = nil
+	}
+	err := t.eachChild(dir, func(child *trail) error {
+		if !child.Type.IsDir() {
+			files = append(files, child.Entry)
+		}
+		if len(files) == pageEntries || (child.Type.IsDir() && len(files) > 0) {
+			flush()
+		}
+		if child.Type.IsDir() {
+			return deleteTree(t, child)
+		}
+		return nil
+	})
+	if err == nil && len(files) > 0 {
+		flush()
 	}
 	return err
 }

@@ -133,7 +133,7 @@ func (j *job) nextAttempt() (a attempt, retired bool) {
 	defer j.mu.Unlock()
 	j.interrupt()
 	a = attempt{job: j, heard: j.heard}
-	a.ctx, j.interrupt = context.WithCancel(j.Daemon.ctx)
+	a.ctx, j.interrupt = context.WithCancel(j.ctx)
 	return a, j.retired
 }
 

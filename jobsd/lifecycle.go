@@ -19,7 +19,7 @@ type fatal struct{ error }
 func (j *job) run() {
 	defer j.volume.Watch(j.ino, j.disturb)()
 	defer j.disturb()
-	for j.Daemon.ctx.Err() == nil {
+	for j.ctx.Err() == nil {
 		a, retired := j.nextAttempt()
 		if retired {
 			return

@@ -36,11 +36,12 @@ func (at *trail) path() string {
 // visit is that entry's failure. What it returns itself is the directory's, or an interruption.
 func (t *task) eachChild(dir *trail, visit func(*trail) error) error {
 	attr, err := t.who.May(dir.Ino, store.MayRead|store.MayExecute)
-	if attr.Ino != 0 && attr.Entries == 0 {
+	switch {
+	case attr.Ino != 0 && attr.Entries == 0:
 		return nil
-	} else if err != nil {
+	case err != nil:
 		return err
-	} else if dir.depth >= mostDepth {
+	case dir.depth >= mostDepth:
 		return fmt.Errorf("a job goes down %d directories at most", mostDepth)
 	}
 	listing, err := t.volume.BeginListing(dir.Ino)
@@ -51,6 +52,7 @@ func (t *task) eachChild(dir *trail, visit func(*trail) error) error {
 		if page, err = t.volume.Entries(dir.Ino, child.Position, max(8, pageEntries>>(dir.depth/16))); len(page) == 0 {
 			break
 		}
+		t.volume.Expect(page)
 		for _, child.Entry = range page {
 			if child.Position > listing.Last {
 				break

@@ -142,11 +142,12 @@ type Stale struct {
 }
 
 // OnStale sets the function that hears of such changes, before they return.
-func (v *Volume) OnStale(hear func(Stale)) { v.stale.Store(&hear) }
+// Those that come together are in one directory.
+func (v *Volume) OnStale(hear func([]Stale)) { v.stale.Store(&hear) }
 
 // announce is called with no lock held.
-func (a Actor) announce(change Stale) {
-	if hear := a.v.stale.Load(); hear != nil && !a.checked && change.Ino != 0 {
-		(*hear)(change)
+func (a Actor) announce(changes ...Stale) {
+	if hear := a.v.stale.Load(); hear != nil && !a.checked && len(changes) > 0 && changes[0].Ino != 0 {
+		(*hear)(slices.Clone(changes)) // the copy keeps the kernel's own changes from allocating
 	}
 }

@@ -51,3 +51,19 @@ func (v *Volume) EntriesByName(dir Ino, after string, limit int) ([]Entry, error
 	}
 	return entries, err
 }
+
+// Expect says that the attributes of these entries are about to be read. Files that
+// were made together have neighbouring records, which one pass can fetch.
+func (v *Volume) Expect(entries []Entry) {
+	const least, mostGap = 8, 4
+	for len(entries) >= least {
+		run := 1
+		for run < len(entries) && entries[run].Ino-entries[run-1].Ino-1 < mostGap {
+			run++
+		}
+		if first := entries[0].Ino; run >= least && !v.nodes.Has(entries[run/2].Ino) {
+			v.tree.Warm(inodePrefix, inodeKey(first), int(entries[run-1].Ino-first)+1)
+		}
+		entries = entries[run:]
+	}
+}

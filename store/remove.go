@@ -20,26 +20,45 @@ type orphans struct {
 }
 
 // Unlink removes a name of anything but a directory.
-func (a Actor) Unlink(dir Ino, name string) error { return a.remove(link{dir, name}, false, 0) }
+func (a Actor) Unlink(dir Ino, name string) error { return a.Remove(dir, Entry{Name: name}) }
 
 // Rmdir removes an empty directory.
-func (a Actor) Rmdir(dir Ino, name string) error { return a.remove(link{dir, name}, true, 0) }
-
-// Remove removes a file or an empty directory, unless its name has passed to another.
-func (a Actor) Remove(dir Ino, e Entry) error {
-	return a.remove(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+func (a Actor) Rmdir(dir Ino, name string) error {
+	return a.Remove(dir, Entry{Name: name, Type: TypeDir})
 }
 
-func (a Actor) remove(name link, isDir bool, only Ino) error {
-	if err := a.v.admit(0); err != nil {
-		return err
-	}
-	attr, err := a.unlinkName(name, isDir, only)
-	if err == nil && !a.checked { // no FORGET may ever come
-		gone := attr.Links == 0 && a.v.forget(attr.Ino)
-		a.announce(Stale{attr.Ino, attr.Mode, name.dir, name.name, gone})
-	}
+// Remove removes a file or an empty directory. If the entry has an inode, its name
+// must not have passed to another.
+func (a Actor) Remove(dir Ino, e Entry) error {
+	change, err := a.remove(dir, e)
+	a.announce(change)
 	return err
+}
+
+// RemoveEach is Remove for several entries, with an error for each. The kernel hears of them together.
+func (a Actor) RemoveEach(dir Ino, entries []Entry) []error {
+	if attr, _ := a.v.Attr(dir); attr.Entries <= 4*int64(len(entries)) { // any fault shows below
+		a.v.tree.Warm(nameKey(dir, ""), nameKey(dir, ""), 8*len(entries))
+	}
+	changes, errs := make([]Stale, 0, len(entries)), make([]error, len(entries))
+	for i, e := range entries {
+		var change Stale
+		if change, errs[i] = a.remove(dir, e); errs[i] == nil {
+			changes = append(changes, change)
+		}
+	}
+	a.announce(changes...)
+	return errs
+}
+
+func (a Actor) remove(dir Ino, e Entry) (Stale, error) {
+	if err := a.v.admit(0); err != nil {
+		return Stale{}, err
+	}
+	attr, err := a.unlinkName(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+	// No FORGET may ever come for a file that the kernel did not remove.
+	gone := err == nil && !a.checked && attr.Links == 0 && a.v.forget(attr.Ino)
+	return Stale{attr.Ino, attr.Mode, dir, e.Name, gone}, err
 }
 
 func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {

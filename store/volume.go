@@ -71,7 +71,7 @@ type Volume struct {
 	collector collector
 	journal   journal
 	watchers  watchers
-	stale     atomic.Pointer[func(Stale)]
+	stale     atomic.Pointer[func([]Stale)]
 	readers   chan struct{} // one token for each goroutine that reads ahead
 
 	inodes     atomic.Int64 // as of now, unlike the totals

@@ -1,8 +1,6 @@
 package kv
 
 import (
-	"errors"
-	"hash/maphash"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -30,7 +28,7 @@ type Layer struct {
 	bytes  atomic.Int64
 
 	commits atomic.Uint64
-	absent  [4096]absence
+	recent  recent
 }
 
 // NewLayer returns an empty layer above base.
@@ -90,32 +88,6 @@ func (l *Layer) Get(key Key) ([]byte, error) {
 	}
 	return value, nil
 }
-
-// absence is a key that the store lacked after so many commits.
-type absence struct {
-	mu      sync.Mutex
-	key     Key
-	commits uint64
-}
-
-// getBase remembers a few absent keys: a name is looked up before it is made.
-func (l *Layer) getBase(key Key, commits uint64) ([]byte, error) {
-	slot := &l.absent[maphash.String(absenceSeed, string(key))%uint64(len(l.absent))]
-	slot.mu.Lock()
-	known := slot.key == key && slot.commits == commits && commits == l.commits.Load()
-	if slot.mu.Unlock(); known {
-		return nil, ErrNotFound
-	}
-	value, err := l.base.Get(key)
-	if errors.Is(err, ErrNotFound) {
-		slot.mu.Lock()
-		slot.key, slot.commits = key, commits
-		slot.mu.Unlock()
-	}
-	return value, err
-}
-
-var absenceSeed = maphash.MakeSeed()
 
 // List returns in order up to limit keys that start with prefix and are not
 // below from, with their values.

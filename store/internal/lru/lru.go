@@ -63,6 +63,13 @@ func (c *Cache[K, V]) Get(key K, load func(*Item[K, V]) error) (*Item[K, V], err
 	return item, nil
 }
 
+// Has reports whether key is cached now.
+func (c *Cache[K, V]) Has(key K) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.items[key] != nil
+}
+
 // Pin adds a pin to an item that the caller already holds.
 func (c *Cache[K, V]) Pin(item *Item[K, V]) {
 	c.mu.Lock()
