@@ -91,7 +91,14 @@ func TestRaceDetectorUnderLoad(t *testing.T) {
 			cat mnt/shared >/dev/null; truncate -s $((RANDOM * 90)) mnt/shared; setfattr -n user.n -v $i mnt/shared
 		done; }
 		(while [ ! -e stop ]; do cdmifs gc mnt; cdmifs status mnt; sync mnt; ls -lR mnt || true; done >/dev/null 2>&1) & tending=$!
-		for job in "work a" "work b" edit edit; do $job & pids="${pids-} $!"; done
+		clones() { mkdir mnt/seed; cp -a src/d1 mnt/seed; for i in 1 2 3; do
+			cdmifs clone mnt/seed mnt/clone
+			echo '{"cdmi_job_action":"delete","cdmi_job_target":["/clone"]}' | cdmifs job submit mnt - --wait >/dev/null
+		done; }
+		touch mnt/cdmi_jobs/events
+		setfattr -n user.cdmi_scope_specification -v '[]' mnt/cdmi_jobs/events
+		setfattr -n user.cdmi_queue_type -v cdmi_notification_queue mnt/cdmi_jobs/events
+		for job in "work a" "work b" edit edit clones; do $job & pids="${pids-} $!"; done
 		for pid in $pids; do wait $pid; done
 		touch stop; wait $tending`)
 	v.Same("src", "mnt/a")
