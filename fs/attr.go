@@ -119,6 +119,9 @@ func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.St
 		}
 	}
 	attr, err := f.checked(&in.InHeader).SetAttr(ino, change)
+	if attr.Roles&store.InJobs != 0 && in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME {
+		f.datings.note(in.Caller, ino)
+	}
 	fillAttr(&out.Attr, &attr)
 	out.AttrValid = trustFor(&attr)
 	return f.status(err)

@@ -1,12 +1,14 @@
 package fs
 
 import (
+	"bytes"
 	"context"
 	"fmt"
 	"os"
 	"slices"
 	"strconv"
 	"strings"
+	"sync/atomic"
 	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -48,9 +50,36 @@ func statusOf(by caller, label string) []string {
 // copiers replay attributes from elsewhere. Root may be copying a tree that someone else prepared.
 var copiers = []string{"cp", "mv", "rsync", "tar", "bsdtar", "pax", "star", "cpio", "install", "rclone", "restic", "borg", "unsquashfs"}
 
+// datings remembers which thread last gave a file in the job containers a time of its choice.
+// That is what any other copier does before it replays the attributes.
+type datings [256]atomic.Uint64
+
+func (d *datings) slot(by caller, ino store.Ino) (*atomic.Uint64, uint64) {
+	return &d[int(ino)%len(d)], uint64(ino)<<22 ^ uint64(by.Pid) // a pid has 22 bits
+}
+
+func (d *datings) note(by caller, ino store.Ino) {
+	slot, value := d.slot(by, ino)
+	slot.Store(value)
+}
+
 func (f *front) isCopying(by caller, ino store.Ino) bool {
 	place, _ := f.volume.As(store.Owner{}).Locate(ino) // a file with no name has no such name
-	return store.IsTemporaryName(place.Name) || slices.Contains(copiers, strings.Join(statusOf(by, "Name"), " "))
+	slot, dated := f.datings.slot(by, ino)
+	return store.IsTemporaryName(place.Name) || (by.Pid != 0 && slot.Load() == dated) ||
+		slices.Contains(copiers, strings.Join(statusOf(by, "Name"), " "))
+}
+
+// wasKilled reports whether the caller is closing its files because a signal ended it.
+func wasKilled(by caller) bool {
+	const flagsField, signaled = 6, 0x400 // PF_SIGNALED
+	stat, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", by.Pid))
+	fields := strings.Fields(string(stat[bytes.LastIndexByte(stat, ')')+1:]))
+	if len(fields) <= flagsField {
+		return false
+	}
+	flags, _ := strconv.ParseUint(fields[flagsField], 10, 64)
+	return flags&signaled != 0
 }
 
 // whileWanted returns a context that ends when the caller is killed or the mount

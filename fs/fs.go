@@ -45,6 +45,8 @@ type front struct {
 	files  handles[*openFile]
 	dirs   handles[*openDir]
 	direct directFiles
+
+	datings datings
 }
 
 func (*front) String() string { return fsType }

@@ -102,7 +102,7 @@ func (f *front) Tmpfile(_ cancel, in *fuse.CreateIn, out *fuse.CreateOut) fuse.S
 func (f *front) Flush(_ cancel, in *fuse.FlushIn) fuse.Status {
 	file := f.files.get(in.Fh)
 	if file.queue != nil {
-		return f.status(file.queue.flush())
+		return f.status(file.queue.flush(in.Caller))
 	}
 	return f.status(file.Flush())
 }

@@ -34,6 +34,7 @@ type queueFile struct {
 	line      []byte
 	skipping  bool // the rest of a line that was not stored whole
 	lastWrite int
+	killed    bool // a writer died in mid-line
 }
 
 // ReadAt shows the values, a line each, and leaves them in the queue.
@@ -115,8 +116,9 @@ func (q *queueFile) appendLine(puts []store.Put) []store.Put {
 }
 
 // flush makes what the handle has enqueued durable.
-func (q *queueFile) flush() error {
+func (q *queueFile) flush(by caller) error {
 	q.mu.Lock()
+	q.killed = q.killed || (len(q.line) > 0 && wasKilled(by))
 	written := q.decoder != nil
 	q.mu.Unlock()
 	if !written {
@@ -132,8 +134,8 @@ func (q *queueFile) close() error {
 	puts := q.appendLine(nil)
 	if len(puts) == 0 {
 		return nil
-	} else if q.lastWrite%bufferUnit == 0 {
-		return errors.New("it ends where a buffer does, so it may be cut short")
+	} else if q.killed || q.lastWrite%bufferUnit == 0 {
+		return errors.New("its writer was killed, or it ends where a buffer does, so it may be cut short")
 	}
 	return errors.Join(q.volume.Apply(&store.Step{Put: puts}), q.volume.Commit())
 }

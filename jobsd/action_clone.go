@@ -37,6 +37,8 @@ type cloneMemo struct {
 type cloner struct {
 	*task
 	cloneMemo
+	// made is the top of the copy, which may be moved into what is copied.
+	made store.Ino
 }
 
 func cloneTarget(t *task, destination string) error {
@@ -88,17 +90,19 @@ func (c *cloner) choosePlace(destination string) error {
 
 func (c *cloner) copyTree(at *trail, dir store.Ino, name string) (store.Ino, error) {
 	source, err := c.volume.Attr(at.Ino)
-	if err != nil {
+	if at.parent != nil && (isGone(err) || source.Links == 0) { // an editor may have saved it since it was listed
+		source, err = c.who.Find(at.dir, at.Name)
+		at.Ino, at.Type = source.Ino, source.Mode.Type()
+	}
+	if err != nil || at.Ino == c.made {
 		return 0, err
 	}
 	copied, err := c.copyOne(source, dir, name)
 	if c.objectCount.Add(1); err != nil || !source.Mode.IsDir() {
 		return copied.Ino, err
 	}
+	c.made = cmp.Or(c.made, copied.Ino)
 	err = c.eachChild(at, func(child *trail) error {
-		if child.Ino >= c.From { // made since, and so perhaps the copy itself
-			return nil
-		}
 		_, err := c.copyTree(child, copied.Ino, child.Name)
 		return err
 	})

@@ -17,7 +17,9 @@ func init() {
 func deleteTarget(t *task) error {
 	switch t.target.Ino {
 	case 0:
-		if t.resumed { // it was deleted just before the interruption
+		if attr, _ := t.volume.Attr(t.snapshot().Current.Ino); attr.Mode.IsDir() && attr.Links > 0 {
+			return errMoved
+		} else if t.resumed { // it was deleted just before the interruption
 			return nil
 		}
 		return store.ErrNotFound
@@ -61,8 +63,12 @@ func deleteChildren(t *task, dir *trail) error {
 		if len(files) == pageEntries || (child.Type.IsDir() && len(files) > 0) {
 			flush()
 		}
-		if child.Type.IsDir() {
-			return deleteTree(t, child)
+		if !child.Type.IsDir() {
+			return nil
+		}
+		// One that was moved out is rescued. One that was moved within keeps its parent from going.
+		if err := deleteTree(t, child); !errors.Is(err, errMoved) {
+			return err
 		}
 		return nil
 	})

@@ -118,10 +118,7 @@ func (a *attempt) awaitTargets(queue store.Ino) error {
 // finish makes the job's work durable before its last status says that it is done.
 func (a *attempt) finish(last status, detail string) error {
 	defer a.acknowledge()
-	var step store.Step
-	if r := a.snapshot(); r.Current != nil && r.Results != 0 && r.Queue != 0 { // it has left its queue, and must not vanish
-		step.Put = []store.Put{a.result(&r, r.Current, last, nil)}
-	}
+	step := store.Step{Put: a.abandoned(last)}
 	if err := errors.Join(a.volume.DropFields(a.ino, scratchFields), a.volume.Commit()); err != nil {
 		return err
 	}

@@ -118,8 +118,12 @@ func (d *Daemon) demote(ino store.Ino) error {
 	if r, err := d.load(ino); r == nil && err == nil {
 		return store.ErrNoAttr
 	}
+	step := store.Step{
+		Ino: ino, Lose: store.IsSealed | store.IsEnlisted, Fields: map[store.FieldName][]byte{recordField: nil, membersField: nil, refusalField: nil},
+	}
 	if j := d.find(ino); j != nil {
 		j.retire()
+		step.Put = j.abandoned(canceled)
 		select {
 		case <-j.ended:
 		case <-time.After(patience):
@@ -128,7 +132,5 @@ func (d *Daemon) demote(ino store.Ino) error {
 	if err := d.volume.DropFields(ino, scratchFields); err != nil {
 		return err
 	}
-	return d.volume.Apply(&store.Step{
-		Ino: ino, Lose: store.IsSealed | store.IsEnlisted, Fields: map[store.FieldName][]byte{recordField: nil, membersField: nil, refusalField: nil},
-	})
+	return d.volume.Apply(&step)
 }

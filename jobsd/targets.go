@@ -100,15 +100,16 @@ func (a *attempt) resolveReport(who store.Actor, report cdmi.Value) (uri string,
 	name, hasName := cdmi.AsString(fields["objectName"])
 	if hasParent && hasName && strings.HasSuffix(parent, "/") && name != "" {
 		uri = parent + name
-		// The path picks among hard links, but the ID decides: the name may have passed to another file.
-		if found, err = a.objects.Resolve(who, uri); !hasID || (err == nil && strings.EqualFold(id, string(a.objects.ID(found.Ino)))) {
-			return uri, found, err
+		// Both must fit: the name may have passed to another file, and the file may have other names.
+		if found, err = a.objects.Resolve(who, uri); hasID && err == nil && !strings.EqualFold(id, string(a.objects.ID(found.Ino))) {
+			err = errors.New("the name has passed to another file")
 		}
+		return uri, found, err
 	} else if !hasID {
 		return string(report), found, errors.New("it has neither an objectID, nor a parentURI and an objectName")
 	}
 	found, err = a.objects.ByID(who, id)
-	return cmp.Or(uri, cdmi.IDPrefix+id), found, err
+	return cdmi.IDPrefix + id, found, err
 }
 
 // perform does the target in hand. Its result is enqueued in the step that lets go of it.
@@ -127,7 +128,7 @@ func (t *task) perform(run work) error {
 	}
 	var step store.Step
 	if t.outcome = t.report; r.Results != 0 {
-		step.Put = []store.Put{t.result(&r, c, last, t.failure)}
+		step.Put = []store.Put{t.result(&r, c, last, t.failure, t.listed...)}
 	}
 	err := t.save(step, func(r *record) {
 		r.Done, r.Current, r.Objects = r.Done+1, nil, r.Objects+t.objectCount.Load()
@@ -151,12 +152,13 @@ type targetResult struct {
 	ObjectID cdmi.ObjectID `json:"objectID,omitempty"`
 	Status   status        `json:"status"`
 	Error    string        `json:"error,omitempty"`
+	Failures []string      `json:"failures,omitempty"`
 	Result   cdmi.Value    `json:"result,omitempty"`
 	Job      cdmi.ObjectID `json:"job"`
 }
 
-func (j *job) result(r *record, c *current, last status, failure error) store.Put {
-	result := targetResult{Target: string(c.URI), Status: last, Job: j.objects.ID(j.ino)}
+func (j *job) result(r *record, c *current, last status, failure error, within ...string) store.Put {
+	result := targetResult{Target: string(c.URI), Status: last, Failures: within, Job: j.objects.ID(j.ino)}
 	if c.Ino != 0 {
 		result.ObjectID = j.objects.ID(c.Ino)
 	}
@@ -166,4 +168,12 @@ func (j *job) result(r *record, c *current, last status, failure error) store.Pu
 		result.Result = j.outcome
 	}
 	return store.Put{Queue: r.Results, Value: cdmi.Encode(result)}
+}
+
+// abandoned returns the result for a target in hand that has left its queue, and must not vanish.
+func (j *job) abandoned(last status) []store.Put {
+	if r := j.snapshot(); r.Current != nil && r.Results != 0 && r.Queue != 0 {
+		return []store.Put{j.result(&r, r.Current, last, nil)}
+	}
+	return nil
 }

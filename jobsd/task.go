@@ -33,6 +33,9 @@ type task struct {
 	// first is the first of the failures within the target, if it is a tree.
 	first    error
 	failures int
+	// listed holds as many of them as a result has room for.
+	listed      []string
+	listedBytes int
 }
 
 // runStep does one action of a batch, or the only one, unless it was done before an interruption.
@@ -114,9 +117,13 @@ func (t *task) advanceTo(share float64) {
 
 // fail notes a failure within a tree, which does not stop the rest of it.
 func (t *task) fail(at *trail, err error) {
-	if t.failures++; t.first == nil && at.parent == nil {
-		t.first = err
-	} else if t.first == nil {
-		t.first = fmt.Errorf("%s: %w", strconv.Quote(at.path()), err)
+	const mostListedBytes = 128 << 10
+	if t.failures++; t.first != nil && t.listedBytes > mostListedBytes {
+		return
 	}
+	if at.parent != nil {
+		err = fmt.Errorf("%s: %w", strconv.Quote(at.path()), err)
+	}
+	text := shorten(err.Error())
+	t.first, t.listed, t.listedBytes = cmp.Or(t.first, err), append(t.listed, text), t.listedBytes+len(cdmi.Encode(text))
 }

@@ -1,6 +1,7 @@
 package jobsd
 
 import (
+	"errors"
 	"fmt"
 
 	"cdmifs/store"
@@ -19,6 +20,28 @@ type trail struct {
 	dir          store.Ino
 	depth        int
 	from, weight float64
+	// moves is the volume's count of them when the way was last known to be right.
+	moves uint64
+}
+
+var errMoved = errors.New("it was moved while the job was at work on it")
+
+// stillLeads checks the way to a directory: one that was moved out of the target is no longer the job's.
+func (t *task) stillLeads(dir *trail) error {
+	moves := t.volume.Moves()
+	for at := dir; at != nil && at.moves != moves && at.Ino >= store.FirstIno; at = at.parent {
+		attr, err := t.who.Find(at.dir, at.Name)
+		if err == nil && at.parent == nil {
+			_, err = t.who.PathOf(at.dir)
+		}
+		if isGone(err) || (err == nil && attr.Ino != at.Ino) {
+			return errMoved
+		} else if err != nil {
+			return err
+		}
+	}
+	dir.moves = moves
+	return nil
 }
 
 func (t *task) top() *trail {
@@ -48,6 +71,7 @@ func (t *task) eachChild(dir *trail, visit func(*trail) error) error {
 	child := trail{parent: dir, dir: dir.Ino, depth: dir.depth + 1, from: dir.from, weight: dir.weight / float64(attr.Entries)}
 	for err == nil && child.Position < listing.Last {
 		var page []store.Entry
+		listedAt := t.volume.Moves()
 		// Deep down the pages are small, since every directory above holds one.
 		if page, err = t.volume.Entries(dir.Ino, child.Position, max(8, pageEntries>>(dir.depth/16))); len(page) == 0 {
 			break
@@ -57,6 +81,10 @@ func (t *task) eachChild(dir *trail, visit func(*trail) error) error {
 			if child.Position > listing.Last {
 				break
 			}
+			if err := t.stillLeads(dir); err != nil {
+				return err
+			}
+			child.moves = listedAt
 			visitErr := visit(&child)
 			if t.ctx.Err() != nil {
 				return t.ctx.Err()

@@ -47,6 +47,9 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	}
 
 	t, moved, displaced := now(), from.child, to.child
+	if moved.Mode.IsDir() || flags == RenameExchange {
+		v.moves.Add(1)
+	}
 	v.detach(&from, t)
 	switch {
 	case flags == RenameExchange:
@@ -70,6 +73,9 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	}
 	return nil
 }
+
+// Moves rises whenever a directory is renamed. Until then, a path that led to one still does.
+func (v *Volume) Moves() uint64 { return v.moves.Load() }
 
 // lineage holds, for each of two directories, its child that contains the other
 // directory, if one does.

@@ -60,6 +60,7 @@ type Volume struct {
 	gate sync.RWMutex
 	// moving is held by renames between directories, which could form a loop.
 	moving sync.Mutex
+	moves  atomic.Uint64
 	// deriving is shared while a content map is made from chunks that only the
 	// maker knows of. The collector waits for those makers.
 	deriving sync.RWMutex

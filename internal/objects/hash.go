@@ -11,8 +11,12 @@ import (
 	"cdmifs/store"
 )
 
-// mostHashed bounds the file whose hash is worked out. A sparse one can be far larger than any disk.
-const mostHashed = 4 << 40
+const (
+	// mostHashed bounds the file whose hash is worked out. A sparse one can be far larger than any disk.
+	mostHashed = 4 << 40
+	// All notifications wait for the hash in one of them.
+	mostHashedForEvent = 16 << 20
+)
 
 var algorithms = map[string]func() hash.Hash{"SHA256": sha256.New, "SHA160": sha1.New}
 
@@ -49,7 +53,7 @@ func (c *hashCache) swap(key hashKey, sum cdmi.Value) cdmi.Value {
 
 func (o *Object) hash() cdmi.Value {
 	now, err := o.service.Volume.Attr(o.Ino)
-	if !o.note(err) || now.Mode.Type() != store.TypeRegular || o.kind() != dataKind {
+	if !o.note(err) || now.Mode.Type() != store.TypeRegular || o.kind() != dataKind || (o.ofEvent && now.Size > mostHashedForEvent) {
 		return nil
 	}
 	key := hashKey{ino: o.Ino, changed: now.Ctime}

@@ -31,6 +31,7 @@ type Object struct {
 
 	place     *store.Place
 	located   bool
+	ofEvent   bool
 	parentURI func() (string, error)
 }
 
@@ -44,7 +45,7 @@ func (s *Service) Object(ctx context.Context, who store.Actor, attr store.Attr) 
 // ObjectOf returns the view of a file as an event found it, which may be gone since.
 func (s *Service) ObjectOf(ctx context.Context, who store.Actor, e *store.Event) *Object {
 	return &Object{
-		service: s, ctx: ctx, who: who, Attr: e.Attr, place: &e.Place, located: true,
+		service: s, ctx: ctx, who: who, Attr: e.Attr, place: &e.Place, located: true, ofEvent: true,
 		parentURI: func() (string, error) { return who.Witness(e) },
 	}
 }
