@@ -35,14 +35,14 @@ linters:
           deny:
             - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
         jobs:
-          files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**"]
+          files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**", "**/internal/prune/**"]
           deny:
             - { pkg: cdmifs/fs, desc: jobs and objects know no front }
             - { pkg: cdmifs/internal/daemon, desc: jobs and objects know no front }
             - { pkg: cdmifs/internal/control, desc: jobs and objects know no front }
         rules-only:
           files: ["**/xattrmap/**", "**/internal/cdmi/**"]
-          allow: [$gostd, cdmifs/internal/cdmi, golang.org/x/text]
+          allow: [$gostd, cdmifs/internal/cdmi, golang.org/x/text, github.com/dustin/go-humanize]
         black-box:
           files: ["**/integration/*.go", "**/integration/rig/**"]
           deny:

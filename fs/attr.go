@@ -22,7 +22,7 @@ func sectors(used int64) uint64 {
 
 func fillAttr(out *fuse.Attr, a *store.Attr) {
 	*out = fuse.Attr{
-		Ino: uint64(a.Ino), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
+		Ino: uint64(a.Serial()), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
 		Mode: uint32(a.Mode), Nlink: a.Links, Owner: fuse.Owner{Uid: a.UID, Gid: a.GID}, Rdev: a.Rdev,
 		Atime: uint64(a.Atime.Sec), Atimensec: a.Atime.Nsec,
 		Mtime: uint64(a.Mtime.Sec), Mtimensec: a.Mtime.Nsec,
@@ -33,7 +33,7 @@ func fillAttr(out *fuse.Attr, a *store.Attr) {
 // trustFor returns the seconds for which the kernel may keep attributes.
 func trustFor(a *store.Attr) uint64 {
 	switch {
-	case a.Roles&store.IsQueue != 0 || a.Ino&linkBit != 0:
+	case a.Roles&store.IsQueue != 0 || a.Ino >= store.FrontIno || a.Ino.IsSnapshotList():
 		return 0
 	case a.Provisional:
 		return 1
@@ -71,7 +71,7 @@ func (f *front) Statx(_ cancel, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Statu
 	out.AttrValid = trustFor(&a)
 	out.Statx = fuse.Statx{
 		Mask: unix.STATX_BASIC_STATS | unix.STATX_BTIME,
-		Ino:  uint64(a.Ino), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
+		Ino:  uint64(a.Serial()), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
 		Mode: uint16(a.Mode), Nlink: a.Links, Uid: a.UID, Gid: a.GID,
 		RdevMajor: unix.Major(uint64(a.Rdev)), RdevMinor: unix.Minor(uint64(a.Rdev)),
 		Atime: when(a.Atime), Btime: when(a.Btime), Ctime: when(a.Ctime), Mtime: when(a.Mtime),
@@ -119,7 +119,7 @@ func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.St
 		}
 	}
 	attr, err := f.checked(&in.InHeader).SetAttr(ino, change)
-	if attr.Roles&store.InJobs != 0 && in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME {
+	if (attr.Roles&store.InJobs != 0 || ino.IsSnapshot()) && in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME {
 		f.datings.note(in.Caller, ino)
 	}
 	fillAttr(&out.Attr, &attr)

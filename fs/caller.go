@@ -50,7 +50,7 @@ func statusOf(by caller, label string) []string {
 // copiers replay attributes from elsewhere. Root may be copying a tree that someone else prepared.
 var copiers = []string{"cp", "mv", "rsync", "tar", "bsdtar", "pax", "star", "cpio", "install", "rclone", "restic", "borg", "unsquashfs"}
 
-// datings remembers which thread last gave a file in the job containers a time of its choice.
+// datings remembers which thread last gave a file in the job containers, or a snapshot, a time of its choice.
 // That is what any other copier does before it replays the attributes.
 type datings [256]atomic.Uint64
 
@@ -66,8 +66,11 @@ func (d *datings) note(by caller, ino store.Ino) {
 func (f *front) isCopying(by caller, ino store.Ino) bool {
 	place, _ := f.volume.As(store.Owner{}).Locate(ino) // a file with no name has no such name
 	slot, dated := f.datings.slot(by, ino)
-	return store.IsTemporaryName(place.Name) || (by.Pid != 0 && slot.Load() == dated) ||
-		slices.Contains(copiers, strings.Join(statusOf(by, "Name"), " "))
+	return store.IsTemporaryName(place.Name) || (by.Pid != 0 && slot.Load() == dated) || isCopier(by)
+}
+
+func isCopier(by caller) bool {
+	return slices.Contains(copiers, strings.Join(statusOf(by, "Name"), " "))
 }
 
 // wasKilled reports whether the caller is closing its files because a signal ended it.

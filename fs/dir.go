@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"sync"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -36,15 +37,15 @@ func (f *front) ReleaseDir(in *fuse.ReleaseIn) { f.dirs.remove(in.Fh) }
 func (f *front) FsyncDir(cancel, *fuse.FsyncIn) fuse.Status { return f.status(f.volume.Sync()) }
 
 func (f *front) ReadDir(_ cancel, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return f.status(f.list(in, plainEntrySize, out.AddDirEntry))
+	return f.status(f.list(in, plainEntrySize, func(entry fuse.DirEntry, _ store.Ino) bool { return out.AddDirEntry(entry) }))
 }
 
 func (f *front) ReadDirPlus(_ cancel, in *fuse.ReadIn, out *fuse.DirEntryList) fuse.Status {
-	return f.status(f.list(in, plusEntrySize, func(entry fuse.DirEntry) bool {
+	return f.status(f.list(in, plusEntrySize, func(entry fuse.DirEntry, node store.Ino) bool {
 		slot := out.AddDirLookupEntry(entry)
 		if slot != nil && entry.Off > dots {
 			// Without attributes the name is still listed, and a look-up says what is wrong.
-			if attr, err := f.attr(in.Caller, store.Ino(entry.Ino)); err == nil {
+			if attr, err := f.attr(in.Caller, node); err == nil {
 				fillEntry(slot, &attr)
 			}
 		}
@@ -52,7 +53,7 @@ func (f *front) ReadDirPlus(_ cancel, in *fuse.ReadIn, out *fuse.DirEntryList) f
 	}))
 }
 
-func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) bool) (err error) {
+func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry, store.Ino) bool) (err error) {
 	ino, dir := inoOf(&in.InHeader), f.dirs.get(in.Fh)
 	dir.mu.Lock()
 	defer dir.mu.Unlock()
@@ -63,10 +64,10 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 		dir.begun = true
 	}
 	for _, dot := range [dots]fuse.DirEntry{
-		{Name: ".", Ino: uint64(ino), Mode: fuse.S_IFDIR, Off: 1},
-		{Name: "..", Ino: uint64(dir.listing.Parent), Mode: fuse.S_IFDIR, Off: 2},
+		{Name: ".", Ino: f.serial(ino), Mode: fuse.S_IFDIR, Off: 1},
+		{Name: "..", Ino: f.serial(dir.listing.Parent), Mode: fuse.S_IFDIR, Off: 2},
 	} {
-		if dot.Off > in.Offset && !add(dot) {
+		if dot.Off > in.Offset && !add(dot, 0) {
 			return nil
 		}
 	}
@@ -79,12 +80,21 @@ func (f *front) list(in *fuse.ReadIn, entrySize uint32, add func(fuse.DirEntry) 
 		f.volume.Expect(entries)
 	}
 	for _, e := range entries {
-		entry := fuse.DirEntry{Name: e.Name, Ino: uint64(e.Ino), Mode: uint32(e.Type), Off: uint64(e.Position) + dots}
-		if e.Position > dir.listing.Last || !add(entry) {
+		entry := fuse.DirEntry{Name: e.Name, Ino: uint64(cmp.Or(e.Shared, e.Ino)), Mode: uint32(e.Type), Off: uint64(e.Position) + dots}
+		if e.Position > dir.listing.Last || !add(entry, e.Ino) {
 			break
 		}
 	}
 	return err
+}
+
+// serial returns the inode number that stat shows for a node.
+func (f *front) serial(ino store.Ino) uint64 {
+	if ino.IsLive() {
+		return uint64(ino)
+	}
+	attr, _ := f.volume.Attr(ino) // its own number will do
+	return uint64(cmp.Or(attr.Shared, ino))
 }
 
 func (f *front) beginListing(dir store.Ino) (store.Listing, error) {

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"log/slog"
 	"math"
-	"sync/atomic"
 	"syscall"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
@@ -39,8 +38,8 @@ type front struct {
 	syncDirs  bool
 	noSpecial bool
 	// jobsAlias leads to the job container even when its own name does not.
-	jobsAlias  string
-	linkSerial atomic.Uint64
+	jobsAlias string
+	links     idLinks
 
 	files  handles[*openFile]
 	dirs   handles[*openDir]
@@ -65,6 +64,9 @@ var errnos = [...]struct {
 	{store.ErrNotEmpty, syscall.ENOTEMPTY},
 	{store.ErrNameTooLong, syscall.ENAMETOOLONG},
 	{store.ErrInvalid, syscall.EINVAL},
+	{store.ErrLocked, syscall.EPERM},
+	{store.ErrInSnapshot, syscall.EROFS},
+	{store.ErrHasSnapshots, syscall.ENOTEMPTY},
 	{store.ErrNotPermitted, syscall.EPERM},
 	{store.ErrAccess, syscall.EACCES},
 	{store.ErrCrossDevice, syscall.EXDEV},

@@ -26,11 +26,20 @@ func (f *front) Write(_ cancel, in *fuse.WriteIn, data []byte) (uint32, fuse.Sta
 	if modeChanged {
 		f.modeChanged(file.ino)
 	}
+	if flags == store.WriteBack && errors.Is(err, store.ErrLocked) {
+		go f.dropPages(file.ino) // it waits for this very request
+	}
 	// The kernel follows a synchronous write with fsync only if it went through its cache.
 	if err == nil && file.directWriter && in.Flags&unix.O_DSYNC != 0 {
 		err = file.Sync()
 	}
 	return uint32(len(data)), f.status(err)
+}
+
+func (f *front) dropPages(ino store.Ino) {
+	if err := f.device.invalidateInode(ino, withContent); err != nil && !errors.Is(err, errNotCached) && f.serving.Err() == nil {
+		f.log.Warn("the kernel may show changes to a locked file that were refused", "inode", ino, "cause", err)
+	}
 }
 
 // modeChanged tells the kernel, which after a write asks only for size and times.

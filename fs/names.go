@@ -23,7 +23,27 @@ func (f *front) Mknod(_ cancel, in *fuse.MknodIn, name string, out *fuse.EntryOu
 }
 
 func (f *front) Mkdir(_ cancel, in *fuse.MkdirIn, name string, out *fuse.EntryOut) fuse.Status {
+	if list := inoOf(&in.InHeader); list.IsSnapshotList() {
+		return f.status(f.takeSnapshot(&in.InHeader, list&store.MaxIno, name, out))
+	}
 	return f.create(&in.InHeader, name, specOf(in.Mode|fuse.S_IFDIR, in.Umask), out)
+}
+
+func (f *front) takeSnapshot(header *fuse.InHeader, dir store.Ino, name string, out *fuse.EntryOut) error {
+	if isCopier(header.Caller) { // it would take the snapshot for its own copy
+		f.log.Warn("a tree that holds "+store.SnapshotsName+" can be copied in only under -o nospecial", "name", name)
+		return store.ErrNotPermitted
+	}
+	ctx, cancel := f.whileWanted(header.Caller)
+	defer cancel()
+	taken, err := f.checked(header).TakeSnapshot(ctx, dir, name, nil)
+	if err != nil {
+		f.log.Warn("a snapshot was not taken", "name", name, "directory", dir, "cause", err)
+		return err
+	}
+	attr, err := f.volume.Attr(taken.Top)
+	fillEntry(out, &attr)
+	return err
 }
 
 func (f *front) Symlink(_ cancel, header *fuse.InHeader, target, name string, out *fuse.EntryOut) fuse.Status {
@@ -44,7 +64,10 @@ func (f *front) Unlink(_ cancel, header *fuse.InHeader, name string) fuse.Status
 }
 
 func (f *front) Rmdir(_ cancel, header *fuse.InHeader, name string) fuse.Status {
-	if f.isSpecial(inoOf(header), name) {
+	if inoOf(header).IsSnapshotList() {
+		f.log.Warn("rmdir removes no snapshot; `cdmifs snapshot delete` does", "name", name)
+		return fuse.EPERM
+	} else if f.isSpecial(inoOf(header), name) {
 		return fuse.EPERM
 	}
 	return f.dirChanged(f.checked(header).Rmdir(inoOf(header), name))

@@ -66,6 +66,9 @@ func (f *front) open(header *fuse.InHeader, ino store.Ino, flags uint32, created
 	copying := created && write && (flags&unix.O_ACCMODE == unix.O_WRONLY || flags&unix.O_EXCL != 0)
 	direct := f.direct.join(ino, write, copying && f.device.mapsDirectFiles.Load())
 	out.Fh, out.OpenFlags = f.files.add(&openFile{file, ino, direct && write, nil}), fuse.FOPEN_KEEP_CACHE
+	if !write && file.LockedUnderWriters() { // a mapping can still change the kernel's pages
+		out.OpenFlags = 0
+	}
 	if direct {
 		out.OpenFlags |= fuse.FOPEN_DIRECT_IO
 	}

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"sync"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/internal/objects"
@@ -12,23 +13,48 @@ import (
 	"cdmifs/xattrmap"
 )
 
-// The special names in the root are found only if no real entry has them, and are never listed.
+// The special names are found only if no real entry has them, and are never listed.
 
-const (
-	byIDDir store.Ino = 3
-	// A symlink in that directory has this bit, its object's number, and a serial number between
-	// them: it is a new node each time, so the kernel can cache nothing of it.
-	linkBit store.Ino = 1 << 62
-)
+const byIDDir store.Ino = 3
+
+// idLinks numbers the symlinks in that directory. Each look-up gets a new node, so the
+// kernel can cache nothing of it, and only the latest are remembered.
+type idLinks struct {
+	mu      sync.Mutex
+	last    store.Ino
+	objects [4096]store.Ino
+}
+
+func (l *idLinks) add(object store.Ino) store.Ino {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	l.last = (l.last + 1) % (store.MaxIno / 2)
+	l.objects[int(l.last)%len(l.objects)] = object
+	return store.FrontIno + l.last
+}
+
+func (l *idLinks) object(link store.Ino) (ino store.Ino, remembered bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	serial := link - store.FrontIno
+	return l.objects[int(serial)%len(l.objects)], l.last-serial < store.Ino(len(l.objects))
+}
 
 // isVirtual reports whether a node is made up here, and so is read-only.
 func isVirtual(ino store.Ino) bool {
-	return (ino >= byIDDir && ino < store.FirstIno) || ino&linkBit != 0
+	return (ino >= byIDDir && ino < store.FirstIno) || ino >= store.FrontIno
 }
 
-// specialIno returns the directory that a name in the root stands for, or zero.
-func (f *front) specialIno(name string) store.Ino {
+// specialIno returns the directory that a name stands for, or zero.
+func (f *front) specialIno(dir store.Ino, name string) store.Ino {
 	switch {
+	case !strings.HasPrefix(name, "cdmi_"):
+		return 0
+	case (name == store.SnapshotsName && !f.noSpecial) || name == f.volume.SnapshotsAlias():
+		list, _ := f.volume.SnapshotList(dir) // not every directory has one
+		return list.Ino
+	case dir != store.Root:
+		return 0
 	case name == f.jobsAlias:
 		return store.Jobs
 	case f.noSpecial || !objects.IsSpecial(name):
@@ -43,7 +69,7 @@ func (f *front) specialIno(name string) store.Ino {
 
 // isSpecial reports whether a name leads to a special directory now.
 func (f *front) isSpecial(dir store.Ino, name string) bool {
-	if dir != store.Root || f.specialIno(name) == 0 {
+	if f.specialIno(dir, name) == 0 {
 		return false
 	}
 	_, err := f.volume.Lookup(dir, name)
@@ -69,8 +95,10 @@ func (f *front) lookup(by caller, dir store.Ino, name string) (store.Attr, error
 		return store.Attr{}, store.ErrNotFound
 	}
 	attr, err := f.volume.Lookup(dir, name)
-	if dir == store.Root && errors.Is(err, store.ErrNotFound) && f.specialIno(name) != 0 {
-		return f.attr(by, f.specialIno(name))
+	if errors.Is(err, store.ErrNotFound) {
+		if special := f.specialIno(dir, name); special != 0 {
+			return f.attr(by, special)
+		}
 	}
 	return attr, err
 }
@@ -80,8 +108,7 @@ func (f *front) lookupID(by caller, id string) (store.Attr, error) {
 	if !ok {
 		return store.Attr{}, store.ErrNotFound
 	}
-	const serials = linkBit / (store.MaxIno + 1)
-	return f.attr(by, linkBit|store.Ino(f.linkSerial.Add(1))%serials*(store.MaxIno+1)|ino)
+	return f.attr(by, f.links.add(ino))
 }
 
 func (f *front) attr(by caller, ino store.Ino) (store.Attr, error) {
@@ -103,7 +130,11 @@ func (f *front) attr(by caller, ino store.Ino) (store.Attr, error) {
 
 // linkTarget returns the way from the directory of IDs to an object, for those who could walk it.
 func (f *front) linkTarget(by caller, link store.Ino) (string, error) {
-	ino, who := link&store.MaxIno, f.actor(by)
+	ino, remembered := f.links.object(link)
+	if !remembered {
+		return "", store.ErrStale
+	}
+	who := f.actor(by)
 	var attr store.Attr
 	var path string
 	if capability, ok := f.objects.Capability(ino); ok {
@@ -124,6 +155,9 @@ func (f *front) linkTarget(by caller, link store.Ino) (string, error) {
 	}
 	if attr.Roles&store.InJobs != 0 {
 		path = strings.Replace(path, store.JobsName, f.jobsName(), 1)
+	}
+	if f.noSpecial && !ino.IsLive() {
+		path = strings.Replace(path, "/"+store.SnapshotsName, "/"+f.volume.SnapshotsAlias(), 1)
 	}
 	if len(".."+path) > store.MaxTarget {
 		return "", store.ErrNameTooLong

@@ -99,6 +99,10 @@ func (f *front) setXattr(header *fuse.InHeader, name string, value []byte, flags
 		if err != nil {
 			return err
 		}
+		// A copy never sets a lock. Nor does anything here but on a snapshot, so that nobody believes in one that is not there.
+		if xattrmap.ClassOf(item, false) == xattrmap.Lock && value != nil && (!ino.IsSnapshot() || f.isCopying(header.Caller, ino)) {
+			return store.ErrNotPermitted
+		}
 		// What a copy brings into a job container stays as inert as it was outside.
 		if attr.Roles&store.InJobs == 0 || xattrmap.ClassOf(item, false) != xattrmap.Ordinary || !f.isCopying(header.Caller, ino) {
 			return f.objects.Set(who, attr, item, value, flags)

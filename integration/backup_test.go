@@ -95,10 +95,14 @@ func TestRaceDetectorUnderLoad(t *testing.T) {
 			cdmifs clone mnt/seed mnt/clone
 			echo '{"cdmi_job_action":"delete","cdmi_job_target":["/clone"]}' | cdmifs job submit mnt - --wait >/dev/null
 		done; }
+		snapshots() { for i in $(seq 12); do
+			mkdir mnt/cdmi_snapshots/$i; ls -lR mnt/cdmi_snapshots/$i; cdmifs snapshot prune mnt --keep-last 2; cdmifs du mnt/cdmi_snapshots/$i
+			mkdir mnt/kept$i; cdmifs retain --for 1h mnt/kept$i; [ $((i % 6)) != 0 ] || cdmifs scrub mnt
+		done >/dev/null; }
 		touch mnt/cdmi_jobs/events
 		setfattr -n user.cdmi_scope_specification -v '[]' mnt/cdmi_jobs/events
 		setfattr -n user.cdmi_queue_type -v cdmi_notification_queue mnt/cdmi_jobs/events
-		for job in "work a" "work b" edit edit clones; do $job & pids="${pids-} $!"; done
+		for job in "work a" "work b" edit edit clones snapshots; do $job & pids="${pids-} $!"; done
 		for pid in $pids; do wait $pid; done
 		touch stop; wait $tending`)
 	v.Same("src", "mnt/a")

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"io"
 	"io/fs"
+	"maps"
 	"math/rand/v2"
 	"os"
 	"path/filepath"
@@ -191,7 +192,15 @@ func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 	for i, op := range operations {
 		deck = append(deck, slices.Repeat([]int{i}, op.weight)...)
 	}
-	succeeded := map[string]bool{}
+	succeeded, snapshots := map[string]bool{}, map[string][]string{}
+	compareSnapshots := func() {
+		v.Expect("ls mnt/tree/cdmi_snapshots | xargs", strings.Join(slices.Sorted(maps.Keys(snapshots)), " "))
+		for name, want := range snapshots {
+			if got := (&side{root: v.Path("tree/cdmi_snapshots/" + name)}).describeAll(t); !slices.Equal(got, want) {
+				t.Fatalf("snapshot %s holds\n%s\nand the directory held\n%s", name, strings.Join(got, "\n"), strings.Join(want, "\n"))
+			}
+		}
+	}
 	for i := range 6000 {
 		op, seed := operations[deck[rng.IntN(len(deck))]], rng.Uint64()
 		got, gotErr := op.run(step{ours, rand.New(rand.NewPCG(seed, 0))})
@@ -202,14 +211,32 @@ func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 		}
 		succeeded[op.name] = succeeded[op.name] || gotErr == nil
 		switch i % 600 {
+		case 50, 60, 200, 400, 599:
+			for _, file := range ours.files {
+				_ = file.Sync() // hands over mapped pages; it may be nil
+			}
+			name := fmt.Sprintf("%04d", i)
+			must(t, os.Mkdir(v.Path("tree/cdmi_snapshots/"+name), 0o777))
+			snapshots[name] = (&side{root: plain.root}).describeAll(t)
+		}
+		switch i % 600 {
 		case 300:
-			v.Run("cdmifs gc mnt")
+			compareSnapshots()
+			v.Run("cdmifs snapshot prune mnt/tree --keep-last 2; cdmifs gc mnt")
+			for _, name := range slices.Sorted(maps.Keys(snapshots))[:len(snapshots)-2] {
+				delete(snapshots, name)
+			}
 			compare("after a collection")
 		case 599:
 			ours.closeFiles()
 			plain.closeFiles()
-			v.Remount()
+			v.Unmount()
+			if i%1800 == 1799 {
+				v.Run(`rm -r "$STORE/meta"; cdmifs recover "$STORE"`)
+			}
+			v.Mount()
 			compare("after a remount")
+			compareSnapshots()
 		}
 	}
 	for _, op := range operations {

@@ -17,12 +17,13 @@ import (
 func init() { register(action{name: "org.cdmifs.clone", prepare: prepareClone}) }
 
 func prepareClone(_ *planner, params cdmi.Value) (work, error) {
-	given, err := decodeParams(params, "destination")
+	given, err := decodeParams(params, "destination", "into")
+	into, boolErr := boolParam(given, "into", false)
 	destination, ok := cdmi.AsString(given["destination"])
 	if err == nil && !ok {
 		err = errors.New(`give a destination: the copy's URI, or with a slash at its end the container to copy into`)
 	}
-	return func(t *task) error { return cloneTarget(t, destination) }, cmp.Or(err, objects.CheckURI(destination))
+	return func(t *task) error { return cloneTarget(t, destination, into) }, cmp.Or(err, boolErr, objects.CheckURI(destination))
 }
 
 // cloneMemo is recorded before anything is made.
@@ -31,6 +32,8 @@ type cloneMemo struct {
 	Name []byte    `json:"name"`
 	// From is the first number that the copies can have. What is older is not this job's to take up.
 	From store.Ino `json:"from"`
+	// Into is an empty directory that stands for the copy's top.
+	Into store.Ino `json:"into,omitempty"`
 }
 
 // cloner copies one tree. After an interruption it walks it again, and passes over what it has made.
@@ -41,13 +44,17 @@ type cloner struct {
 	made store.Ino
 }
 
-func cloneTarget(t *task, destination string) error {
+func cloneTarget(t *task, destination string, into bool) error {
 	if err := t.needTarget(); err != nil {
 		return err
 	}
 	c := cloner{task: t}
 	if json.Unmarshal(t.memo(), &c.cloneMemo) != nil {
-		if err := c.choosePlace(destination); err != nil {
+		choose := c.choosePlace
+		if into {
+			choose = c.chooseEmpty
+		}
+		if err := choose(destination); err != nil {
 			return fmt.Errorf("destination %q: %w", destination, err)
 		}
 		if err := cmp.Or(t.volume.DropFields(t.ino, scratchFields), t.remember(cdmi.Encode(c.cloneMemo))); err != nil {
@@ -70,7 +77,7 @@ func (c *cloner) choosePlace(destination string) error {
 	if err != nil {
 		return err
 	}
-	if name = cmp.Or(name, c.target.Name); parent.Ino == store.Root && objects.IsSpecial(name) {
+	if name = cmp.Or(name, c.target.Name); (parent.Ino == store.Root && objects.IsSpecial(name)) || name == store.SnapshotsName {
 		return store.ErrExists
 	}
 	inside := false
@@ -84,7 +91,16 @@ func (c *cloner) choosePlace(destination string) error {
 	if _, findErr := c.who.Find(parent.Ino, name); findErr == nil {
 		return errors.New("it exists, and a clone replaces nothing")
 	}
-	c.cloneMemo = cloneMemo{parent.Ino, []byte(name), c.volume.NextIno()}
+	c.cloneMemo = cloneMemo{Dir: parent.Ino, Name: []byte(name), From: c.volume.NextIno()}
+	return err
+}
+
+func (c *cloner) chooseEmpty(destination string) error {
+	dir, err := c.objects.Resolve(c.who, destination)
+	if err == nil && (!dir.Mode.IsDir() || dir.Entries > 0 || !c.target.Mode.IsDir() || dir.Ino == c.target.Ino) {
+		err = errors.New("into takes a directory to copy, and another that is empty")
+	}
+	c.cloneMemo = cloneMemo{From: c.volume.NextIno(), Into: dir.Ino}
 	return err
 }
 
@@ -119,7 +135,9 @@ func (c *cloner) copyTree(at *trail, dir store.Ino, name string) (store.Ino, err
 
 // copyOne keeps hard links within the tree. Their first copies are noted on disk, since there may be millions.
 func (c *cloner) copyOne(source store.Attr, dir store.Ino, name string) (copied store.Attr, err error) {
-	if c.resumed {
+	if dir == 0 && c.Into != 0 {
+		return c.volume.Attr(c.Into)
+	} else if c.resumed {
 		copied, err = c.who.Find(dir, name)
 		if err == nil && (copied.Ino < c.From || copied.Mode.Type() != source.Mode.Type() || (copied.UID != source.UID && copied.UID != c.who.UID)) {
 			return copied, store.ErrExists
@@ -130,7 +148,7 @@ func (c *cloner) copyOne(source store.Attr, dir store.Ino, name string) (copied 
 	if source.Links < 2 || source.Mode.IsDir() {
 		return c.cloneUnless(copied, source, dir, name)
 	}
-	note := scratchFields + store.FieldName(binary.BigEndian.AppendUint64(nil, uint64(source.Ino)))
+	note := scratchFields + store.FieldName(binary.BigEndian.AppendUint64(nil, uint64(source.Serial())))
 	switch first, err := c.volume.Field(c.ino, note); {
 	case err != nil || (first != nil && copied.Ino != 0):
 		return copied, err

@@ -2,13 +2,16 @@ package jobsd
 
 import (
 	"errors"
+	"fmt"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/store"
 )
 
+const deleteAction = "cdmi_job_action_delete"
+
 func init() {
-	register(action{name: "cdmi_job_action_delete", prepare: func(_ *planner, params cdmi.Value) (work, error) {
+	register(action{name: deleteAction, prepare: func(_ *planner, params cdmi.Value) (work, error) {
 		_, err := decodeParams(params)
 		return deleteTarget, err
 	}})
@@ -25,6 +28,14 @@ func deleteTarget(t *task) error {
 		return store.ErrNotFound
 	case store.Root, store.Jobs:
 		return errors.New("the root of the volume, or of the jobs, is never deleted; name what is in it")
+	}
+	switch _, lock, err := t.volume.Locks(t.target.Ino); {
+	case t.target.Ino.IsSnapshot(): // it is named itself
+		return t.who.DeleteSnapshots(t.target.Ino)[0]
+	case !t.target.Ino.IsLive():
+		return fmt.Errorf("%w, and each goes only when it is named itself", store.ErrInSnapshot)
+	case err == nil && t.target.Mode.IsDir() && lock.Keeps():
+		return store.ErrLocked
 	}
 	return deleteTree(t, t.top())
 }

@@ -1,8 +1,7 @@
 package jobsd
 
 import (
-	"errors"
-	"strconv"
+	"cmp"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/store"
@@ -21,26 +20,17 @@ type gcReport struct {
 }
 
 // gcPhases are where each phase starts and ends, as shares of a run.
-var gcPhases = map[string][2]float64{"marking": {0, 0.3}, "sweeping": {0.3, 0.6}, "repacking": {0.6, 1}}
+var gcPhases = map[string][2]float64{"marking": {0, 0.2}, "marking snapshots": {0.2, 0.3}, "sweeping": {0.3, 0.6}, "repacking": {0.6, 1}}
 
 func prepareGC(_ *planner, params cdmi.Value) (work, error) {
 	given, err := decodeParams(params, "thorough")
-	thorough := true
-	if given["thorough"] != nil {
-		text, _ := cdmi.AsText(given["thorough"])
-		if thorough, err = strconv.ParseBool(text); err != nil {
-			err = errors.New("thorough is true or false")
-		}
-	}
+	thorough, boolErr := boolParam(given, "thorough", true)
 	return func(t *task) error {
 		collected, err := t.volume.Collect(t.ctx, thorough, func(p store.Progress) {
-			if t.objectCount.Add(1)%64 == 1 {
-				shown, phase := p, gcPhases[p.Phase]
-				t.progress.Store(&shown)
-				t.advanceTo(phase[0] + (phase[1]-phase[0])*float64(p.Done)/float64(max(1, p.Total)))
-			}
+			t.objectCount.Add(1)
+			t.show(p, gcPhases[p.Phase][0], gcPhases[p.Phase][1])
 		})
 		t.report = cdmi.Encode(gcReport(collected))
 		return err
-	}, err
+	}, cmp.Or(err, boolErr)
 }

@@ -9,6 +9,7 @@ import (
 	"slices"
 
 	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 	"cdmifs/xattrmap"
 )
@@ -30,6 +31,13 @@ type update struct {
 	flags store.XattrFlags
 }
 
+func (u *update) order() int {
+	if xattrmap.ClassOf(u.item, false) == xattrmap.Lock {
+		return 1
+	}
+	return 0
+}
+
 func prepareMetadata(_ *planner, params cdmi.Value) (work, error) {
 	kinds := []string{string(updateDelete), string(updateModify), string(updateAdd)}
 	groups, err := decodeParams(params, kinds...)
@@ -45,6 +53,8 @@ func prepareMetadata(_ *planner, params cdmi.Value) (work, error) {
 			return nil, fmt.Errorf("%s: %w", kind, err)
 		}
 	}
+	// A lock forbids the other changes, so it comes last.
+	slices.SortStableFunc(updates, func(a, b update) int { return cmp.Compare(a.order(), b.order()) })
 	return func(t *task) error { return updateMetadata(t, updates) }, nil
 }
 
@@ -70,10 +80,15 @@ func parseUpdates(kind updateKind, group cdmi.Value) (updates []update, err erro
 			}
 		}
 		switch class := xattrmap.ClassOf(item, true); {
-		case class != xattrmap.Ordinary && class != xattrmap.Mimetype && class != xattrmap.DataSystem:
+		case !slices.Contains([]xattrmap.Class{xattrmap.Ordinary, xattrmap.Mimetype, xattrmap.DataSystem, xattrmap.Lock}, class):
 			return nil, fmt.Errorf("%s is the system's, and no job changes it", item)
 		case item == "" || len(xattrmap.Attribute(item)) > store.MaxName || len(u.data) > store.MaxXattrValue:
 			return nil, fmt.Errorf("%.60q: a name has 1 to %d bytes, and a value up to %d", item, store.MaxName-len("user."), store.MaxXattrValue)
+		}
+		if u.order() > 0 && kind != updateDelete {
+			if _, err := objects.ParseLockItem(item, u.data); err != nil {
+				return nil, err
+			}
 		}
 		updates = append(updates, u)
 	}
@@ -81,8 +96,12 @@ func parseUpdates(kind updateKind, group cdmi.Value) (updates []update, err erro
 }
 
 func updateMetadata(t *task, updates []update) error {
-	if err := cmp.Or(t.needTarget(), t.who.MayLabel(t.target.Ino)); err != nil {
+	if err := t.needTarget(); err != nil {
 		return err
+	} else if len(updates) == 0 || updates[0].order() == 0 { // a lock has its own rule
+		if err := t.who.MayLabel(t.target.Ino); err != nil {
+			return err
+		}
 	}
 	o := t.objects.Object(t.ctx, t.who, t.target.Attr)
 	for _, u := range updates {

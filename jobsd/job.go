@@ -38,6 +38,7 @@ type job struct {
 	outcome  cdmi.Value
 	failure  error
 	progress atomic.Pointer[store.Progress]
+	found    func(store.Problem)
 }
 
 func (j *job) snapshot() record {

@@ -54,16 +54,17 @@ func New(view *objects.Service, log *slog.Logger) *Daemon {
 	return d
 }
 
-// Start resumes the jobs among the enlisted inodes, and begins to collect garbage when it is due.
+// Start resumes the jobs among the enlisted inodes, and begins the work that nobody asks for.
 func (d *Daemon) Start(enlisted []store.Ino) {
 	for _, ino := range enlisted {
 		if r, err := d.load(ino); err != nil {
 			d.log.Error("a job cannot be resumed", "inode", ino, "cause", err)
 		} else if r != nil {
-			d.launch(ino, r)
+			d.launch(ino, r, nil)
 		}
 	}
 	d.running.Go(d.collectWhenDue)
+	d.running.Go(d.deleteWhenExpired)
 }
 
 // Stop interrupts every job. They go on at the next start.
@@ -74,8 +75,9 @@ func (d *Daemon) Stop() {
 	d.running.Wait()
 }
 
-func (d *Daemon) launch(ino store.Ino, r *record) *job {
-	j := &job{Daemon: d, ino: ino, record: *r, heard: make(chan struct{}), ended: make(chan struct{}), interrupt: func() {}}
+// launch runs a job. Found, if given, hears of the damage that it finds.
+func (d *Daemon) launch(ino store.Ino, r *record, found func(store.Problem)) *job {
+	j := &job{Daemon: d, found: found, ino: ino, record: *r, heard: make(chan struct{}), ended: make(chan struct{}), interrupt: func() {}}
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	if d.ctx.Err() != nil {

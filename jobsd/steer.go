@@ -62,7 +62,7 @@ func (d *Daemon) steer(owner store.Owner, object store.Attr, word string) error 
 		return err
 	case r == nil:
 		if r, err = d.promote(owner, object, wanted, false); err == nil {
-			j = d.launch(object.Ino, r)
+			j = d.launch(object.Ino, r, nil)
 		}
 	case r.Status.ended() && wanted == start:
 		return refusal{errors.New("the job has ended; to run it again, remove cdmi_job_state and then set it")}

@@ -28,6 +28,7 @@ type task struct {
 	report cdmi.Value
 
 	step, steps int
+	shown       int
 	// pending holds the outcome of a last step, which is recorded with the result.
 	pending current
 	// first is the first of the failures within the target, if it is a tree.
@@ -75,7 +76,7 @@ func (t *task) findTarget(c *current) (err error) {
 	if c.Ino < store.FirstIno {
 		attr, err = t.volume.Attr(c.Ino)
 	} else if err = t.who.Ancestry(c.Dir, func(store.Ino, store.Place) bool { return true }); err == nil {
-		attr, err = t.who.Find(c.Dir, t.target.Name)
+		attr, err = t.who.Enter(c.Dir, t.target.Name)
 	}
 	if err == nil && attr.Ino == c.Ino {
 		t.target.Attr = attr
@@ -101,8 +102,10 @@ func (t *task) needTarget() error {
 func (t *task) memo() cdmi.Value { return t.snapshot().Current.Memo }
 
 // remember records a note, which a crash keeps if it keeps anything done afterwards.
-func (t *task) remember(memo cdmi.Value) error {
-	return t.save(store.Step{}, func(r *record) {
+func (t *task) remember(memo cdmi.Value) error { return t.rememberWith(store.Step{}, memo) }
+
+func (t *task) rememberWith(step store.Step, memo cdmi.Value) error {
+	return t.save(step, func(r *record) {
 		c := *r.Current
 		c.Memo, r.Current = memo, &c
 	})
@@ -112,6 +115,15 @@ func (t *task) remember(memo cdmi.Value) error {
 func (t *task) advanceTo(share float64) {
 	if share = (float64(t.step) + share) / float64(t.steps); share > t.share() {
 		t.shareBits.Store(math.Float64bits(share))
+	}
+}
+
+// show reports the progress of a phase that stands for a part of the step.
+func (t *task) show(p store.Progress, from, to float64) {
+	if t.shown++; t.shown%64 == 1 || p.Total < 1<<12 && p.Total > 0 {
+		shown := p
+		t.progress.Store(&shown)
+		t.advanceTo(from + (to-from)*float64(min(p.Done, p.Total))/float64(max(1, p.Total)))
 	}
 }
 

@@ -146,25 +146,3 @@ func join[T ~string](names []T) string {
 	}
 	return strings.Join(words, ", ")
 }
-
-// decodeParams reads an object of parameters, whose names may be in any letter case.
-func decodeParams(params cdmi.Value, names ...string) (cdmi.Metadata, error) {
-	given, ok := cdmi.AsObject(params)
-	if elements, isArray := cdmi.AsArray(params); !ok && params != nil && (!isArray || len(elements) > 0) {
-		return nil, errors.New("this action takes a JSON object")
-	}
-	known := cdmi.Metadata{}
-	for name, content := range given {
-		proper, ok := cdmi.Choose(name, names...)
-		switch {
-		case len(names) == 0:
-			return nil, errors.New("this action takes no parameters")
-		case !ok:
-			return nil, fmt.Errorf("unknown parameter %.60q; the choices are %s", name, join(names))
-		case known[proper] != nil:
-			return nil, fmt.Errorf("%s is given twice", proper)
-		}
-		known[proper] = content
-	}
-	return known, nil
-}

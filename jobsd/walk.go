@@ -30,7 +30,7 @@ var errMoved = errors.New("it was moved while the job was at work on it")
 func (t *task) stillLeads(dir *trail) error {
 	moves := t.volume.Moves()
 	for at := dir; at != nil && at.moves != moves && at.Ino >= store.FirstIno; at = at.parent {
-		attr, err := t.who.Find(at.dir, at.Name)
+		attr, err := t.who.Enter(at.dir, at.Name)
 		if err == nil && at.parent == nil {
 			_, err = t.who.PathOf(at.dir)
 		}

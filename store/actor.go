@@ -1,6 +1,7 @@
 package store
 
 import (
+	"errors"
 	"slices"
 
 	"cdmifs/store/internal/acl"
@@ -128,6 +129,15 @@ func (a Actor) Find(dir Ino, name string) (Attr, error) {
 		return Attr{}, err
 	}
 	return a.v.Lookup(dir, name)
+}
+
+// Enter is Find, and also takes the names of a directory's list of snapshots.
+func (a Actor) Enter(dir Ino, name string) (Attr, error) {
+	attr, err := a.Find(dir, name)
+	if errors.Is(err, ErrNotFound) && (name == SnapshotsName || name == a.v.SnapshotsAlias()) {
+		return a.v.SnapshotList(dir)
+	}
+	return attr, err
 }
 
 // Stale is a change that the kernel did not see.

@@ -1,8 +1,12 @@
 package store
 
 import (
+	"cmp"
+	"encoding/binary"
 	"math"
 	"time"
+
+	"cdmifs/store/internal/wire"
 )
 
 // Limits of the tree. They are those of Linux, except for MaxIno.
@@ -15,11 +19,29 @@ const (
 	MaxXattrList  = 64 << 10
 
 	// MaxIno leaves the 22 bits above it to tell the snapshots of a file apart.
-	MaxIno Ino = 1<<42 - 1
+	MaxIno Ino = 1<<inoBits - 1
 )
 
-// Ino is an inode number. None is ever used twice.
+// Ino is an inode number. None up to MaxIno is ever used twice. The bits above
+// hold 0 for the live tree, 1 for a directory's list of snapshots, or else the
+// number of a snapshot.
 type Ino uint64
+
+const inoBits = 42
+
+// IsLive reports whether the inode can ever change: it is no part of a snapshot, nor a list of them.
+func (i Ino) IsLive() bool { return i <= MaxIno }
+
+// IsSnapshotList reports whether the inode is some directory's cdmi_snapshots.
+func (i Ino) IsSnapshotList() bool { return i>>inoBits == 1 }
+
+// IsSnapshot reports whether the inode is the top directory of a snapshot.
+func (i Ino) IsSnapshot() bool { return i.snapshot() >= firstSnapshot && i&MaxIno == 0 && i < FrontIno }
+
+// SnapshotList returns the list of a live directory.
+func (i Ino) SnapshotList() Ino { return 1<<inoBits | i }
+
+func (i Ino) snapshot() snapshotNumber { return snapshotNumber(i >> inoBits) }
 
 // The numbers that are the same in every volume.
 const (
@@ -29,6 +51,8 @@ const (
 	Jobs Ino = 2
 	// FirstIno is the first number for files. The rest below it are the fronts' to use.
 	FirstIno Ino = 256
+	// FrontIno and all above it are the fronts' too.
+	FrontIno Ino = math.MaxUint64 &^ MaxIno
 )
 
 // Roles say what an inode is beside its type.
@@ -45,8 +69,10 @@ const (
 	IsSealed
 	// IsEnlisted marks an inode that Enlisted finds, such as an unfinished job.
 	IsEnlisted
+	// hasLock marks an inode with a Lock of its own.
+	hasLock
 
-	knownRoles = InJobs | IsQueue | IsSealed | IsEnlisted
+	knownRoles = InJobs | IsQueue | IsSealed | IsEnlisted | hasLock
 )
 
 // Mode is a file's type and permissions, as in st_mode.
@@ -97,6 +123,15 @@ type Time struct {
 // TimeOf converts t.
 func TimeOf(t time.Time) Time { return Time{t.Unix(), uint32(t.Nanosecond())} }
 
+// Go converts back.
+func (t Time) Go() time.Time { return time.Unix(t.Sec, int64(t.Nsec)) }
+
+func (t Time) append(record []byte) []byte {
+	return wire.AppendCounts(binary.AppendVarint(record, t.Sec), t.Nsec)
+}
+
+func readTime(r *wire.Reader) Time { return Time{r.Int(), uint32(r.Uint(1e9 - 1))} }
+
 func now() Time { return TimeOf(time.Now()) }
 
 func (t Time) after(u Time) bool { return t.Sec > u.Sec || (t.Sec == u.Sec && t.Nsec > u.Nsec) }
@@ -106,8 +141,10 @@ type Owner struct{ UID, GID uint32 }
 
 // Attr is what stat shows.
 type Attr struct {
-	Ino  Ino
-	Mode Mode
+	Ino Ino
+	// Shared is set in a snapshot, where each name has an Ino of its own. Hard links have the same.
+	Shared Ino
+	Mode   Mode
 	Owner
 	Roles Roles
 	Links uint32
@@ -123,3 +160,6 @@ type Attr struct {
 
 	Atime, Mtime, Ctime, Btime Time
 }
+
+// Serial is the inode number that users see.
+func (a *Attr) Serial() Ino { return cmp.Or(a.Shared, a.Ino) }

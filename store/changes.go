@@ -49,6 +49,12 @@ func (c *changes) hurry() {
 
 // markDirty has the next commit record n, which is locked.
 func (v *Volume) markDirty(n *node) {
+	n.altered = true
+	v.markAccessed(n)
+}
+
+// markAccessed is markDirty for a change that no snapshot holds.
+func (v *Volume) markAccessed(n *node) {
 	if n.dirty {
 		return
 	}
@@ -122,7 +128,7 @@ func (v *Volume) newIno() (Ino, error) {
 
 // recordNodes moves the changed nodes into the tree's layer. The caller holds
 // v.committing.
-func (v *Volume) recordNodes() {
+func (v *Volume) recordNodes(stale *staleMarker) {
 	c := &v.changes
 	c.mu.Lock()
 	nodes := c.nodes
@@ -139,7 +145,8 @@ func (v *Volume) recordNodes() {
 			v.tree.Delete(inodeKey(n.ino))
 		}
 		v.totals.replace(n.counted, next)
-		n.counted, n.dirty = next, false
+		stale.note(n)
+		n.counted, n.dirty, n.altered = next, false, false
 		v.unlock(n)
 	}
 	c.count.Add(-int64(len(nodes)))

@@ -29,6 +29,7 @@ type Problem struct {
 type Checked struct {
 	Files       int64
 	Directories int64
+	Snapshots   int64
 	Chunks      int64
 	BytesRead   int64
 	Problems    int64
@@ -43,8 +44,8 @@ type checker struct {
 	found  usage
 	// What the inodes say that the other keys add up to.
 	entries, listed, extraLinks, xattrNames, orphans, values, enlisted, events int64
-	// weakened counts the uses of chunks that are damaged and still readable.
-	weakened int64
+	locked                                                                     int64
+	auditor                                                                    *auditor
 }
 
 // Check verifies that the tree is consistent and that every file's data is
@@ -52,6 +53,11 @@ type checker struct {
 // data heals it. So the volume must be writable, and nothing else may use it.
 func (v *Volume) Check(ctx context.Context, opts CheckOptions) (Checked, error) {
 	c := checker{Volume: v, CheckOptions: opts}
+	c.auditor = v.newAuditor(ctx, func(p Problem) error {
+		c.report(p.Path, "%s", p.Detail)
+		return nil
+	})
+	c.auditor.alone = true
 	err := c.run(ctx)
 	if errors.Is(err, ErrCorrupt) {
 		c.report("", "the check cannot go on: %v", err)
@@ -72,6 +78,7 @@ func (c *checker) run(ctx context.Context) (err error) {
 		return err
 	}
 	c.chunks.DropCache()
+	c.manifests.DropCache()
 	c.result.BytesRead, err = c.chunks.Verify(ctx, chunks.VerifyConfig{
 		ReadData: c.ReadData, Memory: c.budget.collector, Commit: c.commit, View: c.meta.View,
 		Progress: reporter(c.Progress), Report: func(detail string) { c.report("", "%s", detail) },
@@ -110,48 +117,41 @@ func (c *checker) run(ctx context.Context) (err error) {
 	if c.found != sums.usage {
 		c.report("", "the tree holds %+v, but its totals say %+v", c.found, sums.usage)
 	}
-	if c.weakened > 0 {
-		c.report("", "%d chunks in use are still readable but partly damaged; run `cdmifs gc` to rewrite them", c.weakened)
+	if err := c.checkSnapshots(ctx); err != nil {
+		return err
+	}
+	if c.auditor.weakened > 0 {
+		c.report("", "%d chunks in use are still readable but partly damaged; run `cdmifs gc` to rewrite them", c.auditor.weakened)
 	}
 	return c.checkKeyCounts(ctx)
 }
 
 // checkContent names a damaged file once under each of its paths.
 func (c *checker) checkContent(i *inode) error {
-	var bad int64
-	var first error
-	err := c.pages.Walk(i.content, func(key chunks.Key, length int64) (enter bool, err error) {
-		if err = c.checkChunk(key, length); errors.Is(err, ErrCorrupt) {
-			bad, first = bad+1, cmp.Or(first, err)
-			return false, nil
-		}
-		return true, err
-	})
-	if errors.Is(err, ErrCorrupt) {
-		bad, first, err = bad+1, cmp.Or(first, err), nil
-	}
-	if err != nil || bad == 0 {
+	damage, err := c.auditor.content(i.content, 0)
+	if err != nil || damage == "" {
 		return err
 	}
 	return eachLink(c.view, i, func(at link) bool {
 		path, _ := pathOf(c.view, at)
-		c.report(path, "%d of its chunks cannot be read; the first: %v", bad, first)
+		c.report(path, "%s", damage)
 		return true
 	})
 }
 
-func (c *checker) checkChunk(key chunks.Key, length int64) error {
-	entry, found, err := c.chunks.Lookup(key)
-	switch {
-	case err != nil:
-		return err
-	case !found || int64(entry.Length) < length:
-		return fmt.Errorf("chunk %s: %w: the index lacks it", key.ID, ErrCorrupt)
-	case !entry.Damaged:
-		return nil
+func (c *checker) checkSnapshots(ctx context.Context) error {
+	if err := c.mirrorRoots(ctx, true); err != nil {
+		c.report("", "%v", err)
+	} else if err := cmp.Or(c.findStrayRoots(), c.strayRoots()); err != nil {
+		c.report("", "%v", err)
 	}
-	if err = c.chunks.View(key, func([]byte) {}); err == nil {
-		c.weakened++
+	all := c.snapshots.all()
+	for i, s := range all {
+		reporter(c.Progress)("checking snapshots", int64(i), int64(len(all)))
+		if err := c.auditor.tree(s.top(), describeSnapshot(c.view, s), nil); err != nil {
+			return err
+		}
 	}
-	return err
+	c.result.Snapshots = int64(len(all))
+	return nil
 }

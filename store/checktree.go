@@ -17,6 +17,9 @@ func (c *checker) checkLinks(i *inode) error {
 	if i.Roles&IsEnlisted != 0 {
 		c.enlisted++
 	}
+	if i.Roles&hasLock != 0 {
+		c.locked++
+	}
 	if i.Ino == Jobs { // its name is no entry
 		return c.checkDirectory(i)
 	}
@@ -99,6 +102,19 @@ func (c *checker) checkKeyCounts(ctx context.Context) error {
 		{fieldPrefix, "fields of no file", 0, func(key []byte) int64 {
 			ino, _ := splitKey(key)
 			if owner, err := readInode(c.view, Ino(ino)); err != nil || !owner.fields {
+				return 1
+			}
+			return 0
+		}},
+		{lockPrefix, "locks", c.locked, func(key []byte) int64 {
+			if ino, _ := splitKey(key); Ino(ino).IsSnapshot() && !c.snapshots.deleted(Ino(ino)) {
+				return 0
+			}
+			return 1
+		}},
+		{basisPrefix, "marks of no directory", 0, func(key []byte) int64 {
+			ino, _ := splitKey(key)
+			if owner, err := readInode(c.view, Ino(ino)); err != nil || !owner.Mode.IsDir() {
 				return 1
 			}
 			return 0

@@ -32,7 +32,7 @@ func (a Actor) Clone(src, dir Ino, name string) (Attr, error) {
 	}
 	defer v.Forget(ino) // if it gets no name
 	if labelled {
-		if err := a.copyLabels(src, ino); err != nil {
+		if err := a.copyLabels(source, ino); err != nil {
 			return Attr{}, err
 		}
 	}
@@ -46,7 +46,7 @@ func (a Actor) cloneNameless(source *node, ino Ino, parent *Attr) (labelled bool
 	v.gate.RLock()
 	defer v.gate.RUnlock()
 	source.mu.Lock()
-	from, gone := source.durable(), source.gone
+	from, gone := source.durable(), source.gone || v.snapshots.deleted(source.ino)
 	source.mu.Unlock()
 	switch kind := from.Mode.Type(); {
 	case gone:
@@ -60,9 +60,9 @@ func (a Actor) cloneNameless(source *node, ino Ino, parent *Attr) (labelled bool
 		return false, err
 	}
 	record := inode{Attr: from.Attr, access: from.access, inherited: from.inherited, content: from.content, target: from.target}
-	record.Ino, record.Roles, record.Btime, record.Entries = ino, parent.Roles&InJobs, now(), 0
-	if record.Used = from.content.DataBytes(); from.Roles&IsQueue != 0 {
-		record.Size = 0
+	record.Ino, record.Shared, record.Roles, record.Btime, record.Entries = ino, 0, parent.Roles&InJobs, now(), 0
+	if record.Used = from.content.DataBytes(); from.Roles&IsQueue != 0 || from.inline() {
+		record.Size, record.target = 0, ""
 	}
 	if !a.privileged() {
 		if record.UID = a.UID; !a.inGroup(from.GID) {
@@ -85,8 +85,8 @@ func (a Actor) cloneNameless(source *node, ino Ino, parent *Attr) (labelled bool
 }
 
 // copyLabels copies the extended attributes that the actor may, and the metadata among the fields.
-func (a Actor) copyLabels(src, ino Ino) error {
-	v, maker := a.v, a.v.Checked(a.Owner) // nobody else can reach the copy yet
+func (a Actor) copyLabels(source *node, ino Ino) error {
+	v, src, maker := a.v, source.ino, a.v.Checked(a.Owner) // nobody else can reach the copy yet
 	names, err := v.XattrNames(src)
 	for _, name := range names {
 		if err != nil || strings.HasPrefix(name, "system.") || (!a.privileged() && !strings.HasPrefix(name, "user.")) {
@@ -101,7 +101,7 @@ func (a Actor) copyLabels(src, ino Ino) error {
 		return err
 	}
 	prefix, step := fieldKey(src, CopiedFields), Step{Ino: ino, Fields: map[FieldName][]byte{}}
-	found, err := v.tree.List(prefix, prefix, clearStep)
+	found, err := v.listLabels(source, prefix, prefix, clearStep)
 	for _, change := range found {
 		step.Fields[CopiedFields+FieldName(change.Key[len(prefix):])] = change.Value
 	}

@@ -3,13 +3,11 @@ package store
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"time"
 
 	"cdmifs/store/internal/chunks"
 	"cdmifs/store/internal/kv"
-	"cdmifs/store/internal/pack"
 )
 
 // Progress tells how far a long task is in its present phase.
@@ -39,35 +37,72 @@ func reporter(progress func(Progress)) func(phase string, done, total int64) {
 // goes on. If it cannot tell what is in use, it deletes nothing.
 // A thorough run rewrites packs for a smaller gain.
 func (v *Volume) Collect(ctx context.Context, thorough bool, progress func(Progress)) (Collected, error) {
+	return v.inRun(ctx, thorough, progress, func(run *chunks.Run) error {
+		c, began := &v.collector, time.Now()
+		released, err := v.markAndSweep(ctx, run)
+		if ctx.Err() == nil {
+			c.finish(released, time.Since(began), fullOr(err))
+			c.recovered.Store(c.recovered.Load() && err != nil)
+			v.changes.signal()
+		}
+		return err
+	})
+}
+
+// Recompress rewrites at a higher level the packs that were last written before a time.
+func (v *Volume) Recompress(ctx context.Context, before time.Time, progress func(Progress)) (total Collected, err error) {
+	const round = 10 * time.Minute // after which a collection can have its turn
+	for more := true; more && err == nil; {
+		var part Collected
+		part, err = v.inRun(ctx, false, progress, func(run *chunks.Run) (err error) {
+			if err = v.commit(); err == nil {
+				more, err = run.Recompress(ctx, before, time.Now().Add(round), v.opts.Memory < DefaultMemory/2)
+			}
+			return err
+		})
+		total.FreedBytes, total.RewrittenPacks = total.FreedBytes+part.FreedBytes, total.RewrittenPacks+part.RewrittenPacks
+	}
+	return total, err
+}
+
+func take(ctx context.Context, turn chan struct{}) error {
+	select {
+	case turn <- struct{}{}:
+		return nil
+	case <-ctx.Done():
+		return ctx.Err()
+	}
+}
+
+func (v *Volume) runConfig(progress func(Progress)) chunks.RunConfig {
+	return chunks.RunConfig{
+		Memory: v.budget.collector, ScratchDir: v.dir, Commit: v.commit, View: v.meta.View, Progress: reporter(progress),
+		NeedRoom: func(bytes int64) bool {
+			return v.space != nil && v.space.Make(bytes+metaRoom(0)/4, bytes+metaRoom(v.metaBytes.Load())) == nil
+		},
+	}
+}
+
+// inRun does work that removes packs. Only one such runs at a time.
+func (v *Volume) inRun(ctx context.Context, thorough bool, progress func(Progress), work func(*chunks.Run) error) (Collected, error) {
 	if err := v.writable(); err != nil {
 		return Collected{}, err
+	} else if err := take(ctx, v.collector.turn); err != nil {
+		return Collected{}, err
 	}
-	c := &v.collector
-	select {
-	case c.turn <- struct{}{}:
-		defer func() { <-c.turn }()
-	case <-ctx.Done():
-		return Collected{}, ctx.Err()
+	defer func() { <-v.collector.turn }()
+	if v.chunks.Held() {
+		return Collected{}, fmt.Errorf("%w; try again when that has ended", ErrPacksHeld)
 	}
 	// Packs that are begun during the run are spared, so older chunks go out first.
 	if err := v.commit(); err != nil {
 		return Collected{}, err
 	}
-	run := v.chunks.Begin(chunks.RunConfig{
-		Memory: v.budget.collector, ScratchDir: v.dir, Thorough: thorough,
-		Commit: v.commit, View: v.meta.View, Progress: reporter(progress),
-		NeedRoom: func(bytes int64) bool {
-			return v.space.Make(bytes+metaRoom(0)/4, bytes+metaRoom(v.metaBytes.Load())) == nil
-		},
-	})
+	config := v.runConfig(progress)
+	config.Thorough = thorough
+	run := v.chunks.Begin(config)
 	defer run.End()
-	began := time.Now()
-	released, err := v.markAndSweep(ctx, run)
-	err = fullOr(err)
-	if ctx.Err() == nil {
-		c.finish(released, time.Since(began), err)
-		v.changes.signal()
-	}
+	err := fullOr(work(run))
 	_ = v.space.Admit(0, 0) // takes the reserve back before anything else has the room
 	r := run.Result
 	return Collected{r.FreedBytes, r.DroppedChunks, r.RemovedPacks, r.RewrittenPacks}, err
@@ -80,15 +115,7 @@ func (v *Volume) Collect(ctx context.Context, thorough bool, progress func(Progr
 // run finish before the commit. Those that share from a map that the commit no
 // longer has finish before the sweep.
 func (v *Volume) markAndSweep(ctx context.Context, run *chunks.Run) (released int64, err error) {
-	v.awaitDerivations()
-	if err := v.storeFiles(finishedFiles); err != nil {
-		return 0, err
-	}
-	released = v.collector.released.Load()
-	if err := v.commit(); err != nil {
-		return 0, err
-	}
-	view, err := v.meta.View()
+	view, released, err := v.commitToMark(ctx)
 	if err != nil {
 		return 0, err
 	}
@@ -97,64 +124,35 @@ func (v *Volume) markAndSweep(ctx context.Context, run *chunks.Run) (released in
 	if err := v.meta.Verify(); err != nil {
 		return 0, v.fail(err)
 	}
-	if err := v.mark(ctx, run, view); err != nil {
+	if err := cmp.Or(v.findStrayRoots(), v.strayRoots()); err != nil {
+		return 0, fmt.Errorf("nothing was deleted: %w", err)
+	}
+	m := v.newMarker(ctx, view, run.Mark)
+	if err := m.everything(run.Progress); err != nil {
 		return 0, fmt.Errorf("nothing was deleted: %w", err)
 	}
 	return released, run.Sweep(ctx, view)
 }
 
+// commitToMark waits for a snapshot that is being taken, which relies on an older commit.
+func (v *Volume) commitToMark(ctx context.Context) (view kv.View, released int64, err error) {
+	if err := take(ctx, v.snapshots.turn); err != nil {
+		return nil, 0, err
+	}
+	defer func() { <-v.snapshots.turn }()
+	v.awaitDerivations()
+	if err := v.storeFiles(finishedFiles); err != nil {
+		return nil, 0, err
+	}
+	released = v.collector.released.Load()
+	if err := v.commit(); err != nil {
+		return nil, 0, err
+	}
+	view, err = v.meta.View()
+	return view, released, err
+}
+
 func (v *Volume) awaitDerivations() {
 	v.deriving.Lock()
 	defer v.deriving.Unlock()
-}
-
-// eachInode visits the inodes of a commit in order. The record is reused.
-func eachInode(ctx context.Context, view kv.Reader, visit func(i *inode, damage error) error) error {
-	var record inode
-	return kv.Each(view, inodePrefix, func(key, value []byte) error {
-		if err := ctx.Err(); err != nil {
-			return err
-		}
-		ino, _ := splitKey(key)
-		return visit(&record, record.decode(Ino(ino), value))
-	})
-}
-
-func (v *Volume) mark(ctx context.Context, run *chunks.Run, view kv.Reader) error {
-	sums, err := loadTotals(view)
-	if err != nil {
-		return err
-	}
-	// Copies of a big file share its pages, which are then read once. Forgetting
-	// them all when there are too many only costs time.
-	const visitedCost = 128
-	visited, seen := map[pack.ID]struct{}{}, int64(0)
-	markChunk := func(key chunks.Key, _ int64) (enter bool, err error) {
-		if key.Kind == pack.Tree {
-			if _, again := visited[key.ID]; again {
-				return false, nil
-			}
-			if int64(len(visited)) > v.budget.collector/visitedCost {
-				clear(visited)
-			}
-			visited[key.ID], err = struct{}{}, ctx.Err()
-		}
-		return true, cmp.Or(err, run.Mark(key))
-	}
-	err = eachInode(ctx, view, func(i *inode, damage error) error {
-		seen++
-		run.Progress("marking", seen, sums.inodes)
-		if damage != nil {
-			return damage
-		}
-		err := v.pages.Walk(i.content, markChunk)
-		if errors.Is(err, ErrCorrupt) {
-			return fmt.Errorf("replace or delete %q, whose map is damaged: %w", describe(view, i), err)
-		}
-		return err
-	})
-	if err == nil && seen != sums.inodes {
-		return fmt.Errorf("%w: the metadata lists %d of its %d inodes", ErrCorrupt, seen, sums.inodes)
-	}
-	return err
 }

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -27,6 +28,8 @@ type collector struct {
 	turn     chan struct{} // holds a token while a collection runs
 	wake     chan struct{}
 	released atomic.Int64
+	// recovered leaves collections to the user: what the recovery could not place looks like garbage.
+	recovered atomic.Bool
 
 	mu        sync.Mutex
 	restUntil time.Time
@@ -38,6 +41,7 @@ func (c *collector) init(t totals) {
 	if !t.closed { // a crash leaves chunks that no commit names
 		t.released += leastReleased
 	}
+	c.recovered.Store(t.recovered)
 	c.release(t.released)
 }
 
@@ -52,6 +56,9 @@ func (c *collector) release(bytes int64) {
 func (c *collector) finish(released int64, took time.Duration, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if errors.Is(err, ErrPacksHeld) {
+		return
+	}
 	if c.failure = err; err != nil {
 		c.restUntil = time.Now().Add(max(retryAfter, restFactor*took))
 		return
@@ -69,7 +76,7 @@ func (c *collector) state() (resting bool, failure error) {
 // collectionDue reports whether there is enough garbage, and whether it cannot wait.
 func (v *Volume) collectionDue() (due, pressing bool) {
 	released, data, full := v.collector.released.Load(), v.chunks.Counts().DataBytes, v.space.Full()
-	due = v.writable() == nil && released >= leastReleased && (full || released >= data/releasedDivisor)
+	due = v.writable() == nil && !v.collector.recovered.Load() && released >= leastReleased && (full || released >= data/releasedDivisor)
 	return due, full || released >= max(pressingReleased, data/4)
 }
 
@@ -102,7 +109,7 @@ func (v *Volume) awaitPause(ctx context.Context) bool {
 			operations, quietSince = latest, time.Now()
 		}
 		due, pressing := v.collectionDue()
-		if resting, _ := v.collector.state(); !due || (!resting && (pressing || time.Since(quietSince) >= quietFor)) {
+		if resting, _ := v.collector.state(); !due || (!resting && (pressing || time.Since(quietSince) >= quietFor) && !v.chunks.Held()) {
 			return due
 		}
 	}

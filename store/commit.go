@@ -43,11 +43,31 @@ func (v *Volume) commit() error {
 	wanted := v.begun.Load() + 1
 	v.committing.Lock()
 	defer v.committing.Unlock()
-	if err := v.writable(); err != nil || v.finished >= wanted {
+	if v.finished >= wanted {
+		return v.writable()
+	}
+	return v.commitLocked(false)
+}
+
+// commitInstant commits the tree as it is at one instant, buffered writes and all, and returns that.
+func (v *Volume) commitInstant() (kv.View, error) {
+	if err := v.storeFiles(everyFile); err != nil {
+		return nil, err
+	}
+	v.committing.Lock()
+	defer v.committing.Unlock()
+	if err := v.commitLocked(true); err != nil {
+		return nil, err
+	}
+	return v.meta.View()
+}
+
+func (v *Volume) commitLocked(instant bool) error {
+	if err := v.writable(); err != nil {
 		return err
 	}
 	number := v.begun.Add(1)
-	if err := v.runCommit(); err != nil {
+	if err := v.runCommit(instant); err != nil {
 		v.changes.signal() // to try again
 		return fullOr(err)
 	}
@@ -57,8 +77,8 @@ func (v *Volume) commit() error {
 
 // runCommit keeps the order that makes a crash harmless: take a picture of the
 // tree, make all chunks up to then durable, and only then write the picture.
-func (v *Volume) runCommit() error {
-	if err := v.freeze(); err != nil {
+func (v *Volume) runCommit(instant bool) error {
+	if err := v.freeze(instant); err != nil {
 		return err
 	}
 	batch, err := v.chunks.Prepare(nil)
@@ -101,17 +121,25 @@ func (v *Volume) measureMeta() {
 }
 
 // freeze sets aside a picture of the tree in which every operation is whole.
-func (v *Volume) freeze() error {
+func (v *Volume) freeze(instant bool) error {
 	// Most of this is done before the gate shuts, so that it shuts briefly.
 	if err := v.storeFiles(finishedFiles); err != nil {
 		return err
 	}
+	needed := renamedFiles
+	if instant {
+		v.editing.Lock()
+		defer v.editing.Unlock()
+		needed = everyFile
+	}
 	v.gate.Lock()
 	defer v.gate.Unlock()
-	if err := v.storeFiles(renamedFiles); err != nil {
+	if err := v.storeFiles(needed); err != nil {
 		return err
 	}
-	v.recordNodes()
+	stale := v.newStaleMarker()
+	v.recordNodes(stale)
+	v.totals.snapshotTotals, v.totals.recovered = stale.finish(instant), v.collector.recovered.Load()
 
 	next, closing := Ino(v.changes.nextIno.Load()), v.changes.closing.Load()
 	switch {

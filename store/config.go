@@ -23,6 +23,8 @@ const (
 	rootsName   = "roots"
 	metaName    = "meta"
 	reserveName = "reserve"
+	// draftMetaName holds the metadata while it is being recovered.
+	draftMetaName = metaName + ".new"
 	// draftName holds the configuration while a volume is being made.
 	draftName = configName + ".new"
 )

@@ -1,6 +1,9 @@
 package store
 
-import "strings"
+import (
+	"cmp"
+	"strings"
+)
 
 // recordGrowth is the disk that a new record is taken to need.
 const recordGrowth = 1 << 10
@@ -12,6 +15,8 @@ type Spec struct {
 	Umask  Mode
 	Rdev   uint32 // of a device
 	Target string // of a symlink
+	// Inline is the content of a small regular file that never changes. It takes no chunk.
+	Inline string
 	// ForWriting says that the caller will open the new regular file to write it.
 	ForWriting bool
 }
@@ -51,6 +56,8 @@ func (s *Spec) inode(ino Ino, owner Owner, parent *inode, t Time) inode {
 		i.Mode, i.inherited = i.Mode|parent.Mode&setgid, parent.inherited
 	case TypeChar, TypeBlock:
 		i.Rdev = s.Rdev
+	case TypeRegular:
+		i.target, i.Size, i.Used = s.Inline, int64(len(s.Inline)), int64(len(s.Inline))
 	}
 	return i
 }
@@ -60,7 +67,7 @@ func (v *Volume) prepare(spec *Spec) (Ino, error) {
 	if err := spec.check(); err != nil {
 		return 0, err
 	}
-	if err := v.admit(recordGrowth + int64(len(spec.Target))); err != nil {
+	if err := v.admit(recordGrowth + int64(len(spec.Target)+len(spec.Inline))); err != nil {
 		return 0, err
 	}
 	return v.newIno()
@@ -113,7 +120,7 @@ func (a Actor) lockFreeSlot(set *lockSet, at *slot, mode Mode) error {
 	case mode.IsDir() && at.parent.Links >= MaxLinks:
 		return ErrTooManyLinks
 	}
-	return a.mayChange(at)
+	return cmp.Or(a.mayChange(at), at.above.forbidsChange())
 }
 
 func (a Actor) createAt(at *slot, ino Ino, spec *Spec, t Time) Attr {
@@ -148,7 +155,7 @@ func (a Actor) CreateNameless(dir Ino, spec Spec) (Attr, error) {
 	}
 	v.gate.RLock()
 	defer v.gate.RUnlock()
-	parent, err := v.locked(dir)
+	parent, err := v.lockedToAlter(dir)
 	if err != nil {
 		return Attr{}, err
 	}
@@ -187,7 +194,10 @@ func (a Actor) link(ino Ino, name link, events EventKind) (attr Attr, err error)
 	defer func() { a.announce(Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: name.dir, Name: name.name}) }()
 	v.gate.RLock()
 	defer v.gate.RUnlock()
-	n, err := v.locked(ino)
+	if !ino.IsLive() {
+		return Attr{}, ErrCrossDevice
+	}
+	n, err := v.lockedToAlter(ino)
 	if err != nil {
 		return Attr{}, err
 	}

@@ -9,7 +9,7 @@
 //
 // Locks are taken in this order:
 //
-//	Volume.committing, Volume.gate, Volume.moving,
+//	snapshots.turn, snapshots.mirroring, Volume.committing, Volume.editing, Volume.gate, Volume.moving,
 //	node.writing, node.storing, Volume.deriving, node.mu (by rising inode number),
-//	and last the inner locks of writeBehind, changes, the caches and chunks.
+//	and last the inner locks of writeBehind, changes, snapshots, the caches and chunks.
 package store

@@ -18,6 +18,7 @@ type Position int64
 type Entry struct {
 	Name     string
 	Ino      Ino
+	Shared   Ino // as in Attr
 	Type     Mode
 	Position Position
 }
@@ -61,6 +62,8 @@ func checkName(name string) error {
 func (v *Volume) entry(at link) (Entry, error) {
 	if err := checkName(at.name); err != nil {
 		return Entry{}, err
+	} else if !at.dir.IsLive() {
+		return v.frozenEntry(at)
 	}
 	record, err := v.tree.Get(nameKey(at.dir, at.name))
 	if errors.Is(err, kv.ErrNotFound) {
@@ -101,6 +104,8 @@ type slot struct {
 	parent *node
 	entry  Entry
 	child  *node // nil if the name is free
+	// above is what the directory is under, its own lock included.
+	above Lock
 }
 
 // lockSlots locks the directories and the children of the slots, together with
@@ -143,6 +148,9 @@ func (v *Volume) fillSlot(set *lockSet, s *slot) (version uint64, err error) {
 	} else if err != nil {
 		return 0, err
 	}
+	if s.above, err = v.lockOver(s.parent); err != nil {
+		return 0, err
+	}
 	version, s.child = s.parent.version.Load(), nil
 	if s.entry, err = v.entry(s.link); err != nil || s.entry.Ino == 0 {
 		return version, err
@@ -179,7 +187,7 @@ func (v *Volume) attach(s *slot, child *node, t Time) {
 		dir.lastPosition++
 		s.entry.Position, putPosition = dir.lastPosition, v.tree.Insert
 	}
-	s.entry = Entry{s.name, child.ino, child.Mode.Type(), s.entry.Position}
+	s.entry = Entry{Name: s.name, Ino: child.ino, Type: child.Mode.Type(), Position: s.entry.Position}
 	putName(nameKey(s.dir, s.name), wire.AppendCounts(s.entry.head(), s.entry.Position))
 	putPosition(positionKey(s.dir, s.entry.Position), append(s.entry.head(), s.name...))
 	if child.Mode.IsDir() {
@@ -218,6 +226,7 @@ func (v *Volume) vacate(s *slot, t Time) {
 	if s.entry.Position != 0 {
 		v.tree.Delete(positionKey(s.dir, s.entry.Position))
 	}
+	v.snapshots.noteVacated(s.link)
 	s.parent.Entries--
 	v.modify(s.parent, t)
 	s.parent.version.Add(1)

@@ -3,6 +3,7 @@ package store
 import (
 	"errors"
 
+	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/space"
 	"cdmifs/store/internal/wire"
 )
@@ -39,6 +40,10 @@ var (
 	ErrPastEnd      = errors.New("the offset is at or past the end of the data")
 	ErrReadOnly     = errors.New("the volume is read-only")
 	ErrNoSpace      = space.ErrFull
+	ErrLocked       = errors.New("it is under retention or on hold")
+	ErrInSnapshot   = errors.New("snapshots are read-only")
+	ErrHasSnapshots = errors.New("the directory has snapshots; `cdmifs snapshot delete` removes them")
+	ErrPacksHeld    = blob.ErrHeld
 )
 
 // ErrCorrupt is wrapped by every error that comes from damaged or missing data.

@@ -27,6 +27,7 @@ const (
 	Copied
 	Linked // a symlink was made
 	Deleted
+	Snapshotted
 )
 
 // Event is something that happened outside the job containers.

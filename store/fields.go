@@ -28,7 +28,7 @@ func (v *Volume) Field(ino Ino, name FieldName) ([]byte, error) {
 	if !n.fields {
 		return nil, nil
 	}
-	value, err := v.tree.Get(fieldKey(ino, name))
+	value, err := v.label(n, fieldKey(ino, name))
 	if errors.Is(err, kv.ErrNotFound) {
 		return nil, nil
 	}
@@ -45,6 +45,11 @@ func (v *Volume) clearFields(n *node, prefix kv.Key, from *kv.Key) (more bool, e
 	if !n.fields {
 		return false, nil
 	}
+	return v.clearKeys(prefix, from)
+}
+
+// clearKeys deletes one step's worth of keys, and advances from.
+func (v *Volume) clearKeys(prefix kv.Key, from *kv.Key) (more bool, err error) {
 	found, err := v.tree.List(prefix, *from, clearStep)
 	for _, change := range found {
 		v.tree.Delete(change.Key)

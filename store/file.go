@@ -13,6 +13,7 @@ type File struct {
 	node     *node
 	writable bool
 	queue    bool
+	inline   bool
 	ahead    readAhead
 }
 
@@ -23,37 +24,45 @@ func (a Actor) OpenFile(ino Ino, write bool) (*File, error) {
 	if err := v.writable(); write && err != nil {
 		return nil, err
 	}
-	n, err := v.locked(ino)
+	lock, want := v.locked, MayRead
+	if write {
+		lock, want = v.lockedToAlter, MayWrite
+	}
+	n, err := lock(ino)
 	if err != nil {
 		return nil, err
 	}
 	defer v.unlock(n)
-	want := MayRead
-	if write {
-		want = MayWrite
-	}
 	if err := cmp.Or(checkRegular(n), a.may(&n.inode, want)); err != nil {
 		return nil, err
 	}
 	if write && n.Roles&IsSealed != 0 {
 		return nil, ErrNotPermitted
 	}
-	if !write && a.checked { // the system's own reads are no events
+	if !write && a.checked && ino.IsLive() { // the system's own reads are no events
 		a.tell(Read, n, n.home)
 	}
 	v.pin(n)
 	if n.opens++; write {
 		n.writers++
 	}
-	return &File{volume: v, opener: a, node: n, writable: write, queue: n.Roles&IsQueue != 0}, nil
+	return &File{volume: v, opener: a, node: n, writable: write, queue: n.Roles&IsQueue != 0, inline: n.inline()}, nil
 }
 
 // IsQueue reports whether the file was a queue when it was opened.
 func (f *File) IsQueue() bool { return f.queue }
 
+// LockedUnderWriters reports whether the file is locked, and still open for writing from before that.
+func (f *File) LockedUnderWriters() bool {
+	f.node.mu.Lock()
+	written := f.node.writers > 0
+	f.node.mu.Unlock()
+	return written && f.volume.mayAlter(f.node) != nil
+}
+
 // checkWritable says whether the content of n can be changed.
 func checkWritable(n *node) error {
-	if n.Roles&(IsSealed|IsQueue) != 0 {
+	if n.Roles&(IsSealed|IsQueue) != 0 || n.inline() {
 		return ErrNotPermitted
 	}
 	return checkRegular(n)
@@ -144,7 +153,7 @@ func (f *File) WriteAt(p []byte, off int64, flags WriteFlags) (modeChanged bool,
 		changed, err = f.write(part, off, flags)
 		p, off, modeChanged = p[len(part):], off+int64(len(part)), modeChanged || changed
 	}
-	if err != nil && flags&WriteBack != 0 {
+	if err != nil && flags&WriteBack != 0 && !errors.Is(err, ErrLocked) {
 		f.volume.loseWriteBack(f.node, err)
 	}
 	return modeChanged, err
@@ -168,6 +177,11 @@ func (f *File) write(p []byte, off int64, flags WriteFlags) (modeChanged bool, e
 		return false, err
 	}
 	if err := v.awaitBufferRoom(n); err != nil {
+		return false, err
+	}
+	v.editing.RLock()
+	defer v.editing.RUnlock()
+	if err := v.mayAlter(n); err != nil {
 		return false, err
 	}
 	n.writing.RLock()

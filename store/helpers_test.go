@@ -82,7 +82,7 @@ func (v *testVolume) afterCrash() *testVolume {
 	copied.closed(func() {
 		v.committing.Lock()
 		defer v.committing.Unlock()
-		for _, name := range []string{packsName, metaName} {
+		for _, name := range []string{packsName, metaName, rootsName} {
 			must(v.t, os.RemoveAll(filepath.Join(copied.dir, name)))
 			must(v.t, os.CopyFS(filepath.Join(copied.dir, name), os.DirFS(filepath.Join(v.dir, name))))
 		}

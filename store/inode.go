@@ -24,6 +24,7 @@ const (
 	hasCapability
 	hasACLs
 	hasFields
+	isInline
 
 	// The roles lie above these.
 	rolesShift = iota
@@ -43,10 +44,13 @@ type inode struct {
 	inherited  acl.List // a directory's default list
 
 	content      filemap.Map // of a regular file
-	target       string      // of a symlink
+	target       string      // of a symlink, or the content of an inline file
 	queue        queue
 	lastPosition Position // that the directory has handed out
 }
+
+// inline reports whether the inode is a regular file that holds its content itself, and never changes.
+func (i *inode) inline() bool { return i.Mode.Type() == TypeRegular && i.target != "" }
 
 func (i *inode) flags() (flags inodeFlags) {
 	if i.xattrNames > 0 {
@@ -60,6 +64,9 @@ func (i *inode) flags() (flags inodeFlags) {
 	}
 	if i.fields {
 		flags |= hasFields
+	}
+	if i.inline() {
+		flags |= isInline
 	}
 	return flags | inodeFlags(i.Roles)<<rolesShift
 }
@@ -86,6 +93,8 @@ func (i *inode) append(record []byte) []byte {
 	case TypeRegular:
 		if q := &i.queue; i.Roles&IsQueue != 0 {
 			return wire.AppendCounts(wire.AppendCounts(record, q.cleared, q.first, q.next), q.start, q.end)
+		} else if i.inline() {
+			return append(record, i.target...)
 		}
 		return i.content.Append(wire.AppendCounts(record, i.Size))
 	case TypeDir:
@@ -114,13 +123,13 @@ func (i *inode) decode(ino Ino, record []byte) error {
 		i.access, accessErr = acl.Parse(r.Bytes())
 		i.inherited, inheritedErr = acl.Parse(r.Bytes())
 	}
-	if errors.Join(accessErr, inheritedErr, i.decodeBody(&r), r.End()) != nil {
+	if errors.Join(accessErr, inheritedErr, i.decodeBody(&r, flags&isInline != 0), r.End()) != nil {
 		return fmt.Errorf("record of inode %d: %w", ino, ErrCorrupt)
 	}
 	return nil
 }
 
-func (i *inode) decodeBody(r *wire.Reader) (err error) {
+func (i *inode) decodeBody(r *wire.Reader, inline bool) (err error) {
 	switch i.Mode.Type() {
 	case TypeRegular:
 		if i.Roles&IsQueue != 0 {
@@ -128,6 +137,10 @@ func (i *inode) decodeBody(r *wire.Reader) (err error) {
 			if i.queue, i.Size = q, q.end-q.start; q.cleared > q.first || q.first > q.next || i.Size < 0 {
 				r.Fail()
 			}
+			break
+		} else if inline {
+			i.target = string(r.Rest())
+			i.Size, i.Used = int64(len(i.target)), int64(len(i.target))
 			break
 		}
 		i.Size = r.Count()

@@ -18,6 +18,10 @@ const (
 	valuePrefix    kv.Key = "q" // queue, number -> value
 	enlistedPrefix kv.Key = "j" // inode
 	eventPrefix    kv.Key = "v" // number -> event
+	snapshotPrefix kv.Key = "r" // snapshot -> record
+	basisPrefix    kv.Key = "m" // directory -> basis; directory, name: that entry has changed since
+	lockPrefix     kv.Key = "k" // inode -> lock
+	duePrefix      kv.Key = "a" // time, inode: its lock may ask for it to be deleted then
 	orphanPrefix   kv.Key = "o" // inode: has no name, and goes at the next opening
 )
 
@@ -35,6 +39,8 @@ func makeKey(prefix kv.Key, name string, numbers ...uint64) kv.Key {
 
 func inodeKey(ino Ino) kv.Key              { return makeKey(inodePrefix, "", uint64(ino)) }
 func orphanKey(ino Ino) kv.Key             { return makeKey(orphanPrefix, "", uint64(ino)) }
+func lockKey(ino Ino) kv.Key               { return makeKey(lockPrefix, "", uint64(ino)) }
+func basisKey(dir Ino, name string) kv.Key { return makeKey(basisPrefix, name, uint64(dir)) }
 func enlistedKey(ino Ino) kv.Key           { return makeKey(enlistedPrefix, "", uint64(ino)) }
 func nameKey(dir Ino, name string) kv.Key  { return makeKey(namePrefix, name, uint64(dir)) }
 func xattrKey(ino Ino, name string) kv.Key { return makeKey(xattrPrefix, name, uint64(ino)) }

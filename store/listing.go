@@ -28,6 +28,9 @@ func (v *Volume) BeginListing(dir Ino) (Listing, error) {
 
 // Entries returns up to limit entries of dir that come after a position, in order.
 func (v *Volume) Entries(dir Ino, after Position, limit int) ([]Entry, error) {
+	if !dir.IsLive() {
+		return v.frozenEntries(dir, after, "", limit)
+	}
 	found, err := v.tree.List(makeKey(positionPrefix, "", uint64(dir)), positionKey(dir, after+1), limit)
 	if err != nil {
 		return nil, err
@@ -43,6 +46,11 @@ func (v *Volume) Entries(dir Ino, after Position, limit int) ([]Entry, error) {
 
 // EntriesByName returns up to limit entries of dir whose names come after a name, in order.
 func (v *Volume) EntriesByName(dir Ino, after string, limit int) ([]Entry, error) {
+	if dir.IsSnapshotList() {
+		return v.snapshotsByName(dir, after, limit), nil
+	} else if !dir.IsLive() {
+		return v.frozenEntries(dir, 0, after, limit)
+	}
 	prefix := nameKey(dir, "")
 	found, err := v.tree.List(prefix, nameKey(dir, after+"\x00"), limit)
 	entries := make([]Entry, len(found))
@@ -56,7 +64,7 @@ func (v *Volume) EntriesByName(dir Ino, after string, limit int) ([]Entry, error
 // were made together have neighbouring records, which one pass can fetch.
 func (v *Volume) Expect(entries []Entry) {
 	const least, mostGap = 8, 4
-	for len(entries) >= least {
+	for len(entries) >= least && entries[0].Ino.IsLive() {
 		run := 1
 		for run < len(entries) && entries[run].Ino-entries[run-1].Ino-1 < mostGap {
 			run++

@@ -10,6 +10,7 @@ import (
 
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/manifest"
 )
 
 // node is an inode in memory. There is at most one for each number, and it is
@@ -29,11 +30,17 @@ type node struct {
 	// version rises after every change to the entries of a directory.
 	version atomic.Uint64
 
+	// freeAt is the epoch of the locks in which it was found to be under none.
+	freeAt atomic.Uint64
+	// children and labels are set in a snapshot.
+	children, labels manifest.Ref
+
 	mu sync.Mutex
 	inode
 	unstored  *unstored // nil when content holds all that was written
 	counted   usage     // what the totals hold for it
 	dirty     bool      // differs from its record
+	altered   bool      // in more than its atime
 	gone      bool
 	orphan    bool // is nameless, and has an orphan key
 	forgotten bool // is an orphan that only its handles keep
@@ -60,6 +67,9 @@ func (n *node) memory() int64 {
 
 // node pins the node of ino. The caller releases it.
 func (v *Volume) node(ino Ino) (*node, error) {
+	if !ino.IsLive() {
+		return v.frozenNode(ino)
+	}
 	item, err := v.nodes.Get(ino, func(item *nodeItem) error {
 		record, err := v.tree.Get(inodeKey(ino))
 		if errors.Is(err, kv.ErrNotFound) {
@@ -110,6 +120,9 @@ type lockSet struct {
 
 // add pins the node of ino, unless the set has it.
 func (s *lockSet) add(ino Ino) (*node, error) {
+	if !ino.IsLive() {
+		return nil, ErrInSnapshot
+	}
 	for _, n := range s.nodes[:s.count] {
 		if n.ino == ino {
 			return n, nil

@@ -63,3 +63,26 @@ func describe(view kv.Reader, i *inode) string {
 	})
 	return name
 }
+
+func describeSnapshot(view kv.Reader, s *snapshot) string {
+	dir, _ := readInode(view, s.dir) // the number will do
+	dir.Ino = s.dir
+	return strings.TrimSuffix(describe(view, &dir), "/") + "/" + SnapshotsName + "/" + s.name
+}
+
+// eachOtherName visits the names that a live file has now, beside its home.
+func (v *Volume) eachOtherName(ino Ino, visit func(link) error) error {
+	prefix := makeKey(linkPrefix, "", uint64(ino))
+	for from := prefix; ; {
+		found, err := v.tree.List(prefix, from, clearStep)
+		for i := 0; i < len(found) && err == nil; i++ {
+			if rest := found[i].Key[len(prefix):]; len(rest) > 8 {
+				err = visit(link{Ino(binary.BigEndian.Uint64([]byte(rest[:8]))), string(rest[8:])})
+			}
+			from = found[i].Key + "\x00"
+		}
+		if err != nil || len(found) < clearStep {
+			return err
+		}
+	}
+}

@@ -28,6 +28,9 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 	}
 	for {
 		count, m, err := f.read(p, off)
+		if err != nil && f.volume.snapshots.deleted(f.node.ino) {
+			return 0, ErrStale
+		}
 		// The collector may have taken chunks that the file has just let go of.
 		if !errors.Is(err, ErrCorrupt) || f.uses(m) {
 			return count, err
@@ -44,6 +47,10 @@ func (f *File) uses(m filemap.Map) bool {
 func (f *File) read(p []byte, off int64) (int, filemap.Map, error) {
 	v, n := f.volume, f.node
 	n.mu.Lock()
+	if n.inline() {
+		defer n.mu.Unlock()
+		return copy(p, n.target[min(off, n.Size):]), nil, nil
+	}
 	m, size := n.content, n.Size
 	if n.Roles&IsQueue != 0 { // its size is that of its values
 		size = 0
@@ -146,6 +153,8 @@ func (f *File) mapFrom(off int64) (filemap.Map, int64, error) {
 	defer f.node.mu.Unlock()
 	if off < 0 || off >= f.node.Size {
 		return nil, 0, ErrPastEnd
+	} else if f.node.inline() {
+		return nil, 0, ErrInvalid // as where holes cannot be sought
 	}
 	return f.node.content, f.node.Size, nil
 }

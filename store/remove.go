@@ -73,7 +73,7 @@ func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {
 	if at.child == nil || (only != 0 && only != at.child.ino) {
 		return Attr{}, ErrNotFound
 	}
-	if err := cmp.Or(a.mayChange(&at), checkRemovable(at.child, isDir)); err != nil {
+	if err := cmp.Or(a.mayChange(&at), v.checkRemovable(&at, isDir)); err != nil {
 		return Attr{}, err
 	}
 	t := now()
@@ -83,14 +83,21 @@ func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {
 }
 
 // checkRemovable applies to a name that is removed, or replaced by a rename.
-func checkRemovable(n *node, asDir bool) error {
-	switch {
+func (v *Volume) checkRemovable(at *slot, asDir bool) error {
+	n := at.child
+	own, err := v.ownLock(n)
+	switch err = cmp.Or(err, at.above.forbidsDeletion(), own.forbidsDeletion()); {
+	case err != nil:
+		return err
 	case asDir && !n.Mode.IsDir():
 		return ErrNotDir
 	case !asDir && n.Mode.IsDir():
 		return ErrIsDir
 	case n.Entries > 0:
 		return ErrNotEmpty
+	case asDir && v.snapshots.newest(n.ino) != nil:
+		v.log.Warn("a directory was not removed", "name", at.name, "inode", n.ino, "cause", ErrHasSnapshots)
+		return ErrHasSnapshots
 	}
 	return nil
 }
@@ -196,6 +203,12 @@ func (v *Volume) purgeStep(n *node, force bool, fieldsFrom *kv.Key) (gone, more 
 	n.queue.first, n.queue.start = n.queue.next, n.queue.end
 	if more, err = v.clearFields(n, fieldKey(n.ino, ""), fieldsFrom); more || err != nil || v.clearValues(n) {
 		return false, true, err
+	}
+	if more, err = v.clearBasis(n); more || err != nil {
+		return false, true, err
+	}
+	if n.Roles&hasLock != 0 {
+		v.tree.Delete(lockKey(n.ino))
 	}
 	names, err := v.xattrNames(n)
 	if err != nil {

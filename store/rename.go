@@ -1,5 +1,7 @@
 package store
 
+import "cmp"
+
 // RenameFlags are those of renameat2.
 type RenameFlags uint32
 
@@ -15,6 +17,9 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	v := a.v
 	if !a.checked {
 		return ErrUnsupported
+	}
+	if !fromDir.IsLive() || !toDir.IsLive() {
+		return ErrInSnapshot
 	}
 	if flags != RenameExchange && flags&^(RenameNoReplace|RenameWhiteout) != 0 {
 		return ErrInvalid
@@ -42,13 +47,17 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	if err := v.lockSlots(&set, &from, &to); err != nil {
 		return err
 	}
-	if err := checkRename(&from, &to, flags, above); err != nil || from.child == to.child {
+	if err := v.checkRename(&from, &to, flags, above); err != nil || from.child == to.child {
+		return err
+	}
+	if err := cmp.Or(v.checkMovable(&from), to.above.forbidsChange()); err != nil {
 		return err
 	}
 
 	t, moved, displaced := now(), from.child, to.child
 	if moved.Mode.IsDir() || flags == RenameExchange {
 		v.moves.Add(1)
+		v.snapshots.unsettle()
 	}
 	v.detach(&from, t)
 	switch {
@@ -104,7 +113,12 @@ func (v *Volume) childTowards(ancestor, dir Ino) (Ino, error) {
 	return 0, nil
 }
 
-func checkRename(from, to *slot, flags RenameFlags, above lineage) error {
+func (v *Volume) checkMovable(from *slot) error {
+	own, err := v.ownLock(from.child)
+	return cmp.Or(err, from.above.forbidsChange(), own.forbidsChange())
+}
+
+func (v *Volume) checkRename(from, to *slot, flags RenameFlags, above lineage) error {
 	switch {
 	case from.child == nil || (to.child == nil && flags == RenameExchange):
 		return ErrNotFound
@@ -123,9 +137,9 @@ func checkRename(from, to *slot, flags RenameFlags, above lineage) error {
 	case to.child == nil:
 		return nil
 	case flags != RenameExchange:
-		return checkRemovable(to.child, from.child.Mode.IsDir())
+		return v.checkRemovable(to, from.child.Mode.IsDir())
 	case to.child.ino == above.towardsFrom:
 		return ErrInvalid
 	}
-	return nil
+	return v.checkMovable(to)
 }

@@ -17,9 +17,25 @@ type splice struct {
 	size int64
 }
 
+// beginReshape keeps all other changes from the content of n, until endReshape.
+func (v *Volume) beginReshape(n *node) error {
+	v.editing.RLock()
+	if err := v.mayAlter(n); err != nil {
+		v.editing.RUnlock()
+		return err
+	}
+	n.writing.Lock()
+	return nil
+}
+
+func (v *Volume) endReshape(n *node) {
+	n.writing.Unlock()
+	v.editing.RUnlock()
+}
+
 // reshape makes a change that needs all earlier writes in the map first, and
 // takes effect in one step. Plan is given the file's size; finish runs with the
-// node locked. The caller holds n.writing.
+// node locked. The caller has called beginReshape.
 func (v *Volume) reshape(n *node, plan func(size int64) (splice, error), finish func()) error {
 	n.storing.Lock()
 	defer n.storing.Unlock()
@@ -81,8 +97,10 @@ func (v *Volume) spliced(m filemap.Map, oldSize int64, s splice) (content.Stored
 
 func (a Actor) truncate(n *node, change *Change) (attr Attr, err error) {
 	v := a.v
-	n.writing.Lock()
-	defer n.writing.Unlock()
+	if err := v.beginReshape(n); err != nil {
+		return Attr{}, err
+	}
+	defer v.endReshape(n)
 	finish := func() {
 		t := now()
 		a.contentChanged(n, 0, t)
@@ -139,8 +157,10 @@ func (f *File) Allocate(off, length int64, how Space, flags WriteFlags) error {
 	if err := cmp.Or(f.beginChange(off, length, flags), v.admit(0)); err != nil {
 		return err
 	}
-	n.writing.Lock()
-	defer n.writing.Unlock()
+	if err := v.beginReshape(n); err != nil {
+		return err
+	}
+	defer v.endReshape(n)
 	return v.reshape(n, func(size int64) (s splice, err error) {
 		if s.size = size; how&SpaceKeepSize == 0 {
 			s.size = max(size, off+length)
@@ -161,7 +181,7 @@ func (f *File) Allocate(off, length int64, how Space, flags WriteFlags) error {
 // how many. That is fewer at the end of src, and for a very long range.
 func (f *File) CopyFrom(src *File, srcOff, off, length int64, flags WriteFlags) (copied int64, err error) {
 	v, n := f.volume, f.node
-	if src.queue {
+	if src.queue || src.inline {
 		return 0, ErrUnsupported
 	}
 	if srcOff < 0 || src.volume != v {
@@ -176,9 +196,14 @@ func (f *File) CopyFrom(src *File, srcOff, off, length int64, flags WriteFlags) 
 	if err := src.Flush(); err != nil {
 		return 0, err
 	}
-	n.writing.Lock()
-	defer n.writing.Unlock()
+	if err := v.beginReshape(n); err != nil {
+		return 0, err
+	}
+	defer v.endReshape(n)
 	err = v.reshape(n, func(size int64) (splice, error) {
+		if v.snapshots.deleted(src.node.ino) { // its chunks may have gone
+			return splice{}, ErrStale
+		}
 		src.node.mu.Lock()
 		v.accessed(src.node)
 		source := src.node.durable()

@@ -56,6 +56,11 @@ func (a Actor) SetAttr(ino Ino, change Change) (Attr, error) {
 	if change.has(SetSize) {
 		return a.truncate(n, &change)
 	}
+	v.editing.RLock()
+	defer v.editing.RUnlock()
+	if err := v.mayAlter(n); err != nil {
+		return Attr{}, err
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	switch {
@@ -96,6 +101,9 @@ func (a Actor) apply(n *node, change *Change, t Time) {
 			n.unstored.finished = true
 		}
 	}
+	if n.Mode.IsDir() && change.has(SetMode|SetUID|SetGID) {
+		a.v.snapshots.unsettle()
+	}
 	a.relabelled(n, t)
 }
 
@@ -120,7 +128,7 @@ const (
 // accessed notes a read of n, which is locked. It never waits and never fails:
 // the time is left alone when recording it would be a burden.
 func (v *Volume) accessed(n *node) {
-	if v.opts.Atime == AtimeNever || v.writable() != nil {
+	if v.opts.Atime == AtimeNever || !n.ino.IsLive() || v.writable() != nil {
 		return
 	}
 	const day = int64(24 * time.Hour / time.Second)
@@ -131,6 +139,6 @@ func (v *Volume) accessed(n *node) {
 	}
 	if !v.space.Full() && !v.overdue() {
 		n.Atime = t
-		v.markDirty(n)
+		v.markAccessed(n)
 	}
 }

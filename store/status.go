@@ -22,10 +22,16 @@ type Status struct {
 	Chunks        int64
 	Packs         int64
 	DamagedChunks int64
+	Snapshots     int64
 
 	ReadOnly   bool
 	Full       bool
 	Collecting bool
+	PacksHeld  bool
+	// Recovered means that nothing is collected until someone asks for it.
+	Recovered bool
+	// RootsFailure says why roots/ does not match the snapshots.
+	RootsFailure string
 	// Failure says why the volume takes no more changes, or has lost writes.
 	Failure string
 	// CollectFailure says why the latest collection failed.
@@ -50,7 +56,12 @@ func (v *Volume) Status() (Status, error) {
 	if _, failure := v.collector.state(); failure != nil {
 		s.CollectFailure = failure.Error()
 	}
+	if failure := v.rootsFailure(); failure != nil {
+		s.RootsFailure = failure.Error()
+	}
+	s.PacksHeld, s.Recovered = v.chunks.Held(), v.collector.recovered.Load()
 	v.committing.Lock()
+	s.Snapshots = v.totals.snapshots
 	s.Files, s.Directories, s.LogicalBytes = v.totals.files, v.totals.dirs, v.totals.logicalBytes()
 	v.committing.Unlock()
 	counts := v.chunks.Counts()

@@ -115,6 +115,11 @@ func (v *Volume) takeAndRecord(s *Step) error {
 			}
 		}
 	}
+	if s.Labelled != nil {
+		if err := v.mayAlter(nodes[0]); err != nil {
+			return err
+		}
+	}
 	set.lock()
 	n, source := nodes[0], nodes[1]
 	if n != nil {

@@ -55,6 +55,9 @@ type totals struct {
 	released int64
 	// The events from firstEvent to before nextEvent are not delivered yet.
 	firstEvent, nextEvent Seq
+	snapshotTotals
+	// recovered means that no collection was asked for since the metadata was rebuilt.
+	recovered bool
 	// closed means that the commit was the last before a proper close.
 	closed bool
 }
@@ -62,9 +65,13 @@ type totals struct {
 func (t *totals) encode() []byte {
 	record := wire.AppendCounts([]byte{0}, t.inodes, t.files, t.dirs, int64(t.inoCeiling), t.released)
 	if t.closed {
-		record[0] = 1
+		record[0] |= 1
 	}
-	return wire.AppendCounts(wire.AppendCounts(record, t.bytesHigh, t.bytesLow), t.firstEvent, t.nextEvent)
+	if t.recovered {
+		record[0] |= 2
+	}
+	record = wire.AppendCounts(wire.AppendCounts(record, t.bytesHigh, t.bytesLow), t.firstEvent, t.nextEvent)
+	return wire.AppendCounts(record, t.snapshots, int64(t.lastSerial), t.epoch)
 }
 
 func loadTotals(meta kv.Reader) (t totals, err error) {
@@ -73,9 +80,11 @@ func loadTotals(meta kv.Reader) (t totals, err error) {
 		return t, ErrNoMetadata
 	}
 	r := wire.NewReader(record)
-	t.closed = r.Uint(1) == 1
+	flags := r.Uint(3)
+	t.closed, t.recovered = flags&1 != 0, flags&2 != 0
 	t.inodes, t.files, t.dirs, t.inoCeiling, t.released = r.Count(), r.Count(), r.Count(), Ino(r.Count()), r.Count()
 	t.bytesHigh, t.bytesLow = r.Uint(math.MaxUint64), r.Uint(math.MaxUint64)
 	t.firstEvent, t.nextEvent = Seq(r.Count()), Seq(r.Count())
+	t.snapshotTotals = snapshotTotals{r.Count(), Position(r.Count()), r.Count()}
 	return t, errors.Join(err, r.End())
 }

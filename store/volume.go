@@ -22,6 +22,7 @@ import (
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/kv/badgerkv"
 	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/manifest"
 	"cdmifs/store/internal/space"
 )
 
@@ -40,21 +41,27 @@ type Options struct {
 
 // Volume is an open volume. It is safe for concurrent use until Close.
 type Volume struct {
-	dir    string
-	opts   Options
-	config config
-	budget budget
-	log    *slog.Logger
+	dir string
+	// metaDir is where the metadata is: elsewhere than usual while it is recovered.
+	metaDir string
+	opts    Options
+	config  config
+	budget  budget
+	log     *slog.Logger
 
-	lock    *os.File
-	space   *space.Guard // nil if nothing at all is written
-	meta    kv.Store
-	tree    *kv.Layer
-	chunks  *chunks.Store
-	pages   *filemap.Pages
-	content *content.Engine
-	nodes   *lru.Cache[Ino, node]
+	lock      *os.File
+	space     *space.Guard // nil if nothing at all is written
+	meta      kv.Store
+	tree      *kv.Layer
+	chunks    *chunks.Store
+	pages     *filemap.Pages
+	manifests *manifest.Pages
+	content   *content.Engine
+	nodes     *lru.Cache[Ino, node]
 
+	// editing is shared by the changes to one file that need no gate. Holding both
+	// alone stops all changes.
+	editing sync.RWMutex
 	// gate is shared by operations that change several records, and held alone
 	// for the moment in which a commit takes its picture.
 	gate sync.RWMutex
@@ -70,6 +77,8 @@ type Volume struct {
 	behind    writeBehind
 	orphans   orphans
 	collector collector
+	snapshots snapshots
+	locks     locks
 	journal   journal
 	watchers  watchers
 	stale     atomic.Pointer[func([]Stale)]
@@ -83,6 +92,23 @@ type Volume struct {
 
 // Open opens the volume in dir, which no other process may have open.
 func Open(dir string, opts Options) (*Volume, error) {
+	v, err := newUnopened(dir, opts)
+	if err != nil {
+		return nil, err
+	}
+	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.purgeOrphans); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	v.stop = stop
+	if !opts.ReadOnly {
+		v.background.Go(func() { v.commitWhenChanged(ctx) })
+		v.background.Go(func() { v.mirrorWhenUnsettled(ctx) })
+	}
+	return v, nil
+}
+
+func newUnopened(dir string, opts Options) (*Volume, error) {
 	opts.Memory = cmp.Or(opts.Memory, DefaultMemory)
 	if opts.Memory < MinMemory {
 		return nil, fmt.Errorf("a volume needs at least %d MiB of memory", MinMemory>>20)
@@ -91,21 +117,16 @@ func Open(dir string, opts Options) (*Volume, error) {
 		opts.Log = slog.New(slog.DiscardHandler)
 	}
 	dir, err := filepath.Abs(dir)
-	if err != nil {
-		return nil, err
-	}
-	v := &Volume{dir: dir, opts: opts, budget: newBudget(opts.Memory), log: opts.Log}
-	for _, step := range []func() error{v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.purgeOrphans} {
+	return &Volume{dir: dir, metaDir: filepath.Join(dir, metaName), opts: opts, budget: newBudget(opts.Memory), log: opts.Log}, err
+}
+
+func (v *Volume) open(steps ...func() error) error {
+	for _, step := range steps {
 		if err := step(); err != nil {
-			return nil, errors.Join(fullOr(err), v.closeParts())
+			return errors.Join(fullOr(err), v.closeParts())
 		}
 	}
-	ctx, stop := context.WithCancel(context.Background())
-	v.stop = stop
-	if !opts.ReadOnly {
-		v.background.Go(func() { v.commitWhenChanged(ctx) })
-	}
-	return v, nil
+	return nil
 }
 
 func (v *Volume) lockStore() (err error) {
@@ -151,11 +172,11 @@ func (v *Volume) loadConfig() (err error) {
 }
 
 func (v *Volume) noMetadata() error {
-	return fmt.Errorf("%q: %w; the packs are untouched, so put %s/ back from a copy", v.dir, ErrNoMetadata, metaName)
+	return fmt.Errorf("%q: %w; the packs are untouched, and `cdmifs recover` brings back every snapshot from them", v.dir, ErrNoMetadata)
 }
 
 func (v *Volume) openMeta() error {
-	path := filepath.Join(v.dir, metaName)
+	path := v.metaDir
 	if !badgerkv.Exists(path) {
 		return v.noMetadata()
 	}
@@ -181,9 +202,9 @@ func (v *Volume) openMeta() error {
 
 func (v *Volume) useMeta(meta *badgerkv.Store, err error) error {
 	if errors.Is(err, ErrCorrupt) {
-		return fmt.Errorf("%w; mount with -o ro to copy out what is left, where files may be missing or out of date", err)
+		return fmt.Errorf("%w; -o ro may still show files that are in no snapshot, and then `cdmifs recover` brings back every snapshot", err)
 	} else if err != nil {
-		return fmt.Errorf("%q: %w", v.dir, err)
+		return fmt.Errorf("%q: %w; if %s/ is damaged, `cdmifs recover --force` rebuilds it from the snapshots", v.dir, err, metaName)
 	}
 	if v.meta = meta; meta.Damage() != nil {
 		_ = v.fail(meta.Damage()) // for the log and the status
@@ -195,7 +216,7 @@ func (v *Volume) openTree() (err error) {
 	if v.totals, err = loadTotals(v.meta); errors.Is(err, ErrNoMetadata) {
 		return v.noMetadata()
 	} else if err != nil {
-		return fmt.Errorf("%q: read the volume's totals: %w", v.dir, err)
+		return fmt.Errorf("%q: read the volume's totals: %w; `cdmifs recover` brings back every snapshot", v.dir, err)
 	}
 	v.tree = kv.NewLayer(v.meta)
 	v.nodes = lru.New[Ino](v.budget.nodes, (*node).memory, nil)
@@ -218,6 +239,10 @@ func (v *Volume) openTree() (err error) {
 		return err
 	}
 	v.pages = filemap.NewPages(v.chunks, v.budget.pages)
+	v.manifests = manifest.NewPages(v.chunks, v.budget.pages)
+	if err := errors.Join(v.loadSnapshots(), v.loadLocks()); err != nil {
+		return fmt.Errorf("%q: %w; `cdmifs recover` brings back every snapshot", v.dir, err)
+	}
 	v.content = content.New(v.config.cutter, v.chunks, v.pages, workers)
 	if !v.opts.ReadOnly {
 		v.measureMeta()
@@ -233,11 +258,16 @@ func (v *Volume) Close() error {
 	v.background.Wait()
 	var err error
 	if !v.opts.ReadOnly {
-		v.forgetAll()
-		v.changes.closing.Store(true)
-		err = errors.Join(v.storeFiles(everyFile), v.commit(), v.behind.lostWrites())
+		v.mirrorIfUnsettled(context.Background())
+		err = v.commitLast()
 	}
 	return errors.Join(err, v.closeParts())
+}
+
+func (v *Volume) commitLast() error {
+	v.forgetAll()
+	v.changes.closing.Store(true)
+	return errors.Join(v.storeFiles(everyFile), v.commit(), v.behind.lostWrites())
 }
 
 func (v *Volume) closeParts() (err error) {

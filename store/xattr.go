@@ -89,7 +89,7 @@ func (v *Volume) xattr(n *node, name string) ([]byte, XattrFlags, error) {
 	} else if list != nil || n.xattrNames == 0 || (name == capabilityName && !n.capability) {
 		return nil, 0, ErrNoAttr
 	}
-	switch record, err := v.tree.Get(xattrKey(n.ino, name)); {
+	switch record, err := v.label(n, xattrKey(n.ino, name)); {
 	case errors.Is(err, kv.ErrNotFound):
 		return nil, 0, ErrNoAttr
 	case err != nil:
@@ -127,7 +127,7 @@ func (v *Volume) xattrNames(n *node) (names []string, err error) {
 	const page = 64 // the values come along, and can be large
 	prefix := xattrKey(n.ino, "")
 	for from := prefix; ; {
-		found, err := v.tree.List(prefix, from, page)
+		found, err := v.listLabels(n, prefix, from, page)
 		for _, change := range found {
 			names, from = append(names, string(change.Key[len(prefix):])), change.Key+"\x00"
 		}
@@ -196,7 +196,7 @@ func (a Actor) changeXattr(ino Ino, name string, growth int64, change func(n *no
 	defer a.announce(Stale{Ino: ino})
 	v.gate.RLock()
 	defer v.gate.RUnlock()
-	n, err := v.locked(ino)
+	n, err := v.lockedToAlter(ino)
 	if err != nil {
 		return err
 	}
@@ -208,6 +208,9 @@ func (a Actor) changeXattr(ino Ino, name string, growth int64, change func(n *no
 		err = change(n, err == nil)
 	}
 	if err == nil {
+		if n.Mode.IsDir() && n.aclNamed(name) != nil {
+			v.snapshots.unsettle()
+		}
 		a.relabelled(n, now())
 	}
 	return err

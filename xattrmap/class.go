@@ -16,8 +16,10 @@ const (
 	Ordinary Class = iota
 	// Computed items are the system's. Setting one is ignored, as CDMI asks.
 	Computed
-	// Refused items would promise a protection, or a change, that they do not give.
+	// Refused items would promise a change that they do not make.
 	Refused
+	// Lock items are retention and holds, and are inherited.
+	Lock
 	Mimetype
 	// DataSystem items ask for a service, and are inherited.
 	DataSystem
@@ -37,7 +39,8 @@ var classes = map[string]Class{}
 func init() {
 	for class, names := range map[Class]string{
 		Computed: Whole + " cdmi_objectID cdmi_size cdmi_ctime cdmi_mtime cdmi_atime cdmi_hash",
-		Refused:  "cdmi_owner cdmi_retention_period cdmi_retention_autodelete cdmi_hold_id",
+		Refused:  "cdmi_owner",
+		Lock:     "cdmi_retention_period cdmi_retention_autodelete cdmi_hold_id",
 		Mimetype: "cdmi_mimetype",
 		DataSystem: "cdmi_value_hash cdmi_data_redundancy cdmi_infrastructure_redundancy cdmi_immediate_redundancy cdmi_data_dispersion " +
 			"cdmi_latency cdmi_throughput cdmi_RPO cdmi_RTO cdmi_geographic_placement cdmi_encryption cdmi_sanitization_method",
@@ -47,7 +50,7 @@ func init() {
 			"cdmi_notification_events cdmi_notification_status cdmi_query_status org.cdmifs.queue_error",
 	} {
 		for name := range strings.FieldsSeq(names) {
-			if classes[name] = class; class == DataSystem {
+			if classes[name] = class; class == DataSystem || class == Lock {
 				classes[name+Provided] = Computed
 			}
 		}

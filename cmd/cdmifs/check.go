@@ -1,10 +1,8 @@
 package main
 
 import (
-	"cmp"
 	"context"
 	"fmt"
-	"unicode/utf8"
 
 	"github.com/spf13/cobra"
 
@@ -12,24 +10,14 @@ import (
 	"cdmifs/store"
 )
 
-// mostProblems bounds the list that JSON output holds in memory.
-const mostProblems = 100_000
-
 type checkReport struct {
-	OK           bool           `json:"ok"`
-	Files        int64          `json:"files"`
-	Directories  int64          `json:"directories"`
-	Chunks       int64          `json:"chunks"`
-	BytesRead    int64          `json:"bytes_read"`
-	ProblemCount int64          `json:"problem_count"`
-	Problems     []checkProblem `json:"problems"`
-}
-
-type checkProblem struct {
-	Path string `json:"path"`
-	// PathBase64 is the exact path, when JSON cannot hold it as text.
-	PathBase64 []byte `json:"path_base64,omitempty"`
-	Detail     string `json:"detail"`
+	OK          bool  `json:"ok"`
+	Files       int64 `json:"files"`
+	Directories int64 `json:"directories"`
+	Chunks      int64 `json:"chunks"`
+	BytesRead   int64 `json:"bytes_read"`
+	Snapshots   int64 `json:"snapshots"`
+	problemList
 }
 
 func newCheck() *cobra.Command {
@@ -48,38 +36,25 @@ Damage is recorded, so that writing the same data again heals every file that us
 }
 
 func runCheck(ctx context.Context, dir string, readData, asJSON bool) error {
-	bar, problems := newProgress(), []checkProblem{}
-	report := func(p store.Problem) {
-		if !asJSON {
-			bar.clear()
-			_ = printLine("%s: %s", cmp.Or(p.Path, "volume"), p.Detail) // the summary meets the same error
-			return
-		}
-		problem := checkProblem{Path: p.Path, Detail: p.Detail}
-		if !utf8.ValidString(p.Path) {
-			problem.PathBase64 = []byte(p.Path)
-		}
-		if len(problems) < mostProblems {
-			problems = append(problems, problem)
-		}
-	}
+	bar := newProgress()
+	problems := newProblems(bar, asJSON)
 	var c store.Checked
 	err := daemon.WithVolume(ctx, dir, false, notice, func(v *store.Volume) (err error) {
-		c, err = v.Check(ctx, store.CheckOptions{ReadData: readData, Progress: bar.show, Report: report})
+		c, err = v.Check(ctx, store.CheckOptions{ReadData: readData, Progress: bar.show, Report: problems.add})
 		return err
 	})
 	if bar.clear(); err != nil {
 		return err
 	}
 	if asJSON {
-		err = printJSON(checkReport{c.Problems == 0, c.Files, c.Directories, c.Chunks, c.BytesRead, c.Problems, problems})
+		err = printJSON(checkReport{c.Problems == 0, c.Files, c.Directories, c.Chunks, c.BytesRead, c.Snapshots, problems.problemList})
 	} else {
-		err = printLine("checked %s, %s and %s; read %s; found %s", count(c.Files, "file", "files"),
-			count(c.Directories, "directory", "directories"), count(c.Chunks, "chunk", "chunks"), size(c.BytesRead),
+		err = printLine("checked %s, %s, %s and %s; read %s; found %s", count(c.Files, "file", "files"),
+			count(c.Directories, "directory", "directories"), count(c.Snapshots, "snapshot", "snapshots"), count(c.Chunks, "chunk", "chunks"), size(c.BytesRead),
 			count(c.Problems, "problem", "problems"))
 	}
 	if err == nil && c.Problems > 0 {
-		err = fmt.Errorf("%q is damaged; copy each file named above into the volume again, or delete it", dir)
+		err = fmt.Errorf("%q is damaged; %s", dir, healingAdvice)
 	}
 	return err
 }

@@ -24,15 +24,19 @@ If DST is a directory, the copy is made in it. Nothing is replaced.`,
 		if err != nil {
 			return err
 		}
-		defer j.Close()
-		report, err := waitForJob(ctx, j, false)
-		_ = os.Remove(j.Path()) // which cancels it; a job that completed has removed itself
-		if err == nil && *asJSON {
-			err = printJSON(report)
-		}
-		if err == nil && report.Err() != nil {
-			err = fmt.Errorf("clone %q: %s", args[0], report.Detail)
-		}
-		return err
+		return finishClone(ctx, j, fmt.Sprintf("clone %q", args[0]), *asJSON)
 	})
+}
+
+func finishClone(ctx context.Context, j *jobfile.Job, what string, asJSON bool) error {
+	defer j.Close()
+	report, err := waitForJob(ctx, j, false)
+	_ = os.Remove(j.Path()) // which cancels it; a job that completed has removed itself
+	if err == nil && asJSON {
+		err = printJSON(report)
+	}
+	if err == nil && report.Err() != nil {
+		err = fmt.Errorf("%s: %s", what, report.Detail)
+	}
+	return err
 }

@@ -46,7 +46,8 @@ func run() int {
 
 func newRoot() *cobra.Command {
 	root := group("cdmifs", "A writable, deduplicating filesystem",
-		newMount(), newUmount(), newStatus(), newCheck(), newGC(), newClone(), newJob(), newVersion())
+		newMount(), newUmount(), newStatus(), newCheck(), newGC(), newClone(), newJob(),
+		newSnapshot(), newRetain(), newRelease(), newDu(), newScrub(), newRecover(), newVersion())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 
 STORE is a volume's directory, MNT its mount point, and PATH anything under a mount.
@@ -83,11 +84,11 @@ func command(cmd *cobra.Command, work func(ctx context.Context, args []string) e
 	cmd.Args = func(_ *cobra.Command, args []string) error {
 		if len(args) < len(names) {
 			return fmt.Errorf("missing %s", strings.Join(names[len(args):], " and "))
-		} else if len(args) > len(names) {
+		} else if len(args) > len(names) && !strings.HasSuffix(cmd.Use, "...") {
 			return fmt.Errorf("unexpected argument %q", args[len(names)])
 		}
 		if empty := slices.Index(args, ""); empty >= 0 {
-			return fmt.Errorf("%s is empty", names[empty])
+			return fmt.Errorf("%s is empty", names[min(empty, len(names)-1)])
 		}
 		return nil
 	}

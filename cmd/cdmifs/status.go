@@ -4,6 +4,7 @@ import (
 	"context"
 	"fmt"
 
+	"github.com/dustin/go-humanize"
 	"github.com/spf13/cobra"
 
 	"cdmifs/internal/control"
@@ -27,6 +28,9 @@ type statusReport struct {
 	Chunks        int64    `json:"chunks"`
 	Packs         int64    `json:"packs"`
 	DamagedChunks int64    `json:"damaged_chunks"`
+	Snapshots     int64    `json:"snapshots"`
+	PacksHeld     bool     `json:"packs_held"`
+	Recovered     bool     `json:"recovered"`
 	ReadOnly      bool     `json:"read_only"`
 	Full          bool     `json:"full"`
 	Collecting    bool     `json:"collecting"`
@@ -62,7 +66,10 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 		problems = append(problems, s.Failure)
 	}
 	if s.DamagedChunks > 0 {
-		problems = append(problems, count(s.DamagedChunks, "chunk is", "chunks are")+" damaged; `cdmifs check --read-data` names the files")
+		problems = append(problems, count(s.DamagedChunks, "chunk is", "chunks are")+" damaged; `cdmifs scrub` names the files, and `cdmifs gc` clears what none uses")
+	}
+	if s.RootsFailure != "" {
+		problems = append(problems, s.RootsFailure)
 	}
 	if s.CollectFailure != "" {
 		problems = append(problems, "the latest collection failed: "+s.CollectFailure)
@@ -74,7 +81,7 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 		PID: id.PID, Store: id.Store, Mount: id.Mount, VolumeID: s.VolumeID, Format: s.Format,
 		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
 		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
-		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks,
+		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks, Snapshots: s.Snapshots, PacksHeld: s.PacksHeld, Recovered: s.Recovered,
 		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Jobs: id.Jobs, Healthy: len(problems) == 0, Problems: problems,
 	}
 }
@@ -97,6 +104,15 @@ func (r *statusReport) rows() [][]string {
 		{"Unique", fmt.Sprintf("%s in %s", size(r.UniqueBytes), count(r.Chunks, "chunk", "chunks"))},
 		{"On disk", onDisk},
 		{"Free", size(r.FreeBytes)},
+	}
+	if r.Snapshots > 0 {
+		rows = append(rows, []string{"Snapshots", humanize.Comma(r.Snapshots)})
+	}
+	if r.PacksHeld {
+		rows = append(rows, []string{"Note", "the packs are held for a copy, so no space comes back"})
+	}
+	if r.Recovered {
+		rows = append(rows, []string{"Note", "since the recovery no space comes back; run `cdmifs gc` once you have all that you need"})
 	}
 	if r.Collecting {
 		rows = append(rows, []string{"Running", "collection"})

@@ -33,6 +33,7 @@ type Status struct {
 	UniqueBytes   int64    `json:"unique_bytes"`
 	StoredBytes   int64    `json:"stored_bytes"`
 	DamagedChunks int64    `json:"damaged_chunks"`
+	Snapshots     int64    `json:"snapshots"`
 	Healthy       bool     `json:"healthy"`
 	Problems      []string `json:"problems"`
 }

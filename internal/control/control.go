@@ -11,6 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/prune"
+	"cdmifs/jobsd"
 	"cdmifs/store"
 )
 
@@ -28,6 +31,15 @@ const (
 	OpStatus   Op = "status"
 	OpSync     Op = "sync"
 	OpCollect  Op = "collect"
+	OpScrub    Op = "scrub"
+	OpMeasure  Op = "measure"
+	// These are done with the client's own rights.
+	OpSnapshot       Op = "snapshot"
+	OpListSnapshots  Op = "list-snapshots"
+	OpDeleteSnapshot Op = "delete-snapshot"
+	OpDiffSnapshots  Op = "diff-snapshots"
+	OpPrune          Op = "prune"
+	OpRetain         Op = "retain"
 	// OpAwaitEnd is acknowledged at once, and answered when the volume is closed.
 	OpAwaitEnd Op = "await-end"
 	// OpEnd follows an unmount, and ends a daemon that another namespace keeps mounted.
@@ -37,6 +49,21 @@ const (
 // Request is the one message of a client.
 type Request struct {
 	Op Op
+	// URIs count from the volume's root. They are bytes, since names need not be UTF-8.
+	URIs [][]byte `json:",omitempty"`
+	// Names are those of snapshots.
+	Names  []string     `json:",omitempty"`
+	Policy prune.Policy `json:",omitempty"`
+	DryRun bool         `json:",omitempty"`
+	Rate   int64        `json:",omitempty"`
+	// Lock is added to what is there.
+	Lock *store.Lock `json:",omitempty"`
+}
+
+// Finding is one of the many paths that a request reports.
+type Finding struct {
+	Path   []byte
+	Detail string
 }
 
 // Identity says which daemon answers.
@@ -57,6 +84,14 @@ type Reply struct {
 	Identity  *Identity        `json:",omitempty"`
 	Status    *store.Status    `json:",omitempty"`
 	Collected *store.Collected `json:",omitempty"`
+	Finding   *Finding         `json:",omitempty"`
+	Scrubbed  *jobsd.Scrubbed  `json:",omitempty"`
+	Measured  *store.Measured  `json:",omitempty"`
+	Snapshots []store.Snapshot `json:",omitempty"`
+	Verdicts  []prune.Verdict  `json:",omitempty"`
+	Lock      *store.Lock      `json:",omitempty"`
+	// IDs are those of the Snapshots.
+	IDs []cdmi.ObjectID `json:",omitempty"`
 }
 
 func peerOf(conn *net.UnixConn) (peer *unix.Ucred, err error) {

@@ -1,6 +1,7 @@
 package control
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"encoding/json"
@@ -11,10 +12,12 @@ import (
 	"path/filepath"
 	"sync"
 	"time"
+
+	"cdmifs/store"
 )
 
 const (
-	mostRequestBytes = 1 << 20
+	mostRequestBytes = 4 << 20
 	// A client that neither talks nor listens for so long is dropped.
 	patience = 10 * time.Second
 	// mostStrangers bounds the connections of users who do not own the daemon.
@@ -26,6 +29,7 @@ type Call struct {
 	Request
 	// Trusted means that the client is root or the daemon's user.
 	Trusted bool
+	Peer    store.Owner
 	conn    *net.UnixConn
 }
 
@@ -36,6 +40,13 @@ func (c *Call) Send(reply Reply) {
 	if json.NewEncoder(c.conn).Encode(reply) != nil {
 		_ = c.conn.Close()
 	}
+}
+
+// Stream is Send for a reply that must not be dropped, though its reader may be a pager.
+func (c *Call) Stream(ctx context.Context, reply Reply) error {
+	_ = c.conn.SetWriteDeadline(time.Time{})
+	defer context.AfterFunc(ctx, func() { _ = c.conn.SetWriteDeadline(time.Now()) })()
+	return cmp.Or(ctx.Err(), json.NewEncoder(c.conn).Encode(reply))
 }
 
 // Handler returns the last reply to a call.
@@ -102,7 +113,7 @@ func (s *Server) serve(conn *net.UnixConn) {
 	if err != nil {
 		return
 	}
-	call := Call{conn: conn, Trusted: peer.Uid == 0 || int(peer.Uid) == os.Geteuid()}
+	call := Call{conn: conn, Peer: store.Owner{UID: peer.Uid, GID: peer.Gid}, Trusted: peer.Uid == 0 || int(peer.Uid) == os.Geteuid()}
 	if !call.Trusted {
 		select {
 		case s.strangers <- struct{}{}:

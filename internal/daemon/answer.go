@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"os"
+	"slices"
 	"time"
 
 	"cdmifs/internal/control"
@@ -17,11 +18,16 @@ const (
 	unmountLag = time.Second
 )
 
+// openToAll are the requests that need no more than the right to use the mount.
+var openToAll = []control.Op{
+	control.OpStatus, control.OpSnapshot, control.OpListSnapshots, control.OpDeleteSnapshot, control.OpDiffSnapshots, control.OpPrune, control.OpRetain,
+}
+
 var errClosing = errors.New("the volume is being unmounted")
 
 func (d *daemon) answer(ctx context.Context, call *control.Call) (control.Reply, error) {
 	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, Jobs: d.jobs.Unfinished()}
-	if !call.Trusted && (!d.AllowOther || call.Op != control.OpStatus) {
+	if !call.Trusted && (!d.AllowOther || !slices.Contains(openToAll, call.Op)) {
 		return control.Reply{}, fmt.Errorf("only root and the user who mounted the volume (uid %d) may do that", os.Geteuid())
 	}
 	switch call.Op {
@@ -56,34 +62,24 @@ func (d *daemon) useVolume(ctx context.Context, call *control.Call) (reply contr
 		return reply, errClosing
 	}
 	var told time.Time
-	reply, err = perform(ctx, d.volume, d.jobs.Collect, call.Request, func(p store.Progress) {
-		if time.Since(told) >= progressEvery {
-			told = time.Now()
-			call.Send(control.Reply{Progress: &p})
-		}
-	})
+	who := d.objects.Account(call.Peer)
+	if call.Trusted && (call.Op == control.OpScrub || call.Op == control.OpMeasure) { // they could read the store itself
+		who = d.volume.As(store.Owner{})
+	}
+	reply, err = (&performer{
+		Request: call.Request, ctx: ctx, objects: d.objects, jobs: d.jobs, who: who,
+		progress: func(p store.Progress) {
+			if time.Since(told) >= progressEvery {
+				told = time.Now()
+				call.Send(control.Reply{Progress: &p})
+			}
+		},
+		found: func(f control.Finding) error { return call.Stream(ctx, control.Reply{Finding: &f}) },
+	}).perform()
 	if errors.Is(err, context.Canceled) {
 		err = context.Cause(ctx)
 	}
 	return reply, err
-}
-
-type collectFunc func(context.Context, func(store.Progress)) (store.Collected, error)
-
-// perform does what a request asks of a volume, in its daemon or without one.
-func perform(ctx context.Context, v *store.Volume, collect collectFunc, request control.Request, progress func(store.Progress)) (control.Reply, error) {
-	switch request.Op {
-	case control.OpStatus:
-		status, err := v.Status()
-		return control.Reply{Status: &status}, err
-	case control.OpCollect:
-		collected, err := collect(ctx, progress)
-		return control.Reply{Collected: &collected}, err
-	case control.OpSync:
-		return control.Reply{}, v.Sync()
-	default:
-		return control.Reply{}, fmt.Errorf("the daemon does not know the request %.40q; mount again with this release", request.Op)
-	}
 }
 
 // end stops a daemon whose mount lives on in another namespace, unless it is in use there.

@@ -13,6 +13,7 @@ import (
 
 	"cdmifs/internal/control"
 	"cdmifs/internal/mounts"
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -24,22 +25,26 @@ const (
 
 // openWhenFree opens a volume, and waits for a daemon that is on its way out.
 func openWhenFree(ctx context.Context, dir string, opts store.Options, notice func(string)) (*store.Volume, error) {
+	return whenFree(ctx, dir, notice, func() (*store.Volume, error) { return store.Open(dir, opts) })
+}
+
+func whenFree[T any](ctx context.Context, dir string, notice func(string), open func() (T, error)) (T, error) {
 	began := time.Now()
 	for since, told := began, false; ; time.Sleep(retryEvery) {
-		v, err := store.Open(dir, opts)
+		v, err := open()
 		if !errors.Is(err, store.ErrInUse) {
 			return v, err
 		}
 		switch holder := identify(ctx, dir); {
 		case ctx.Err() != nil:
-			return nil, ctx.Err()
+			return v, ctx.Err()
 		case holder == nil && time.Since(since) > silentHolderWait:
-			return nil, fmt.Errorf("%w, such as a check; wait for it to end", err)
+			return v, fmt.Errorf("%w, such as a check; wait for it to end", err)
 		case holder == nil:
 		case holder.Closing:
 			since = time.Now()
 		case stillMounted(holder) || time.Since(since) > 2*unmountLag:
-			return nil, fmt.Errorf("%w (pid %d), which has it mounted on %q; run `cdmifs umount` on that first", err, holder.PID, holder.Mount)
+			return v, fmt.Errorf("%w (pid %d), which has it mounted on %q; run `cdmifs umount` on that first", err, holder.PID, holder.Mount)
 		}
 		if !told && time.Since(began) > time.Second {
 			told = true
@@ -70,13 +75,44 @@ func foreignOwner(dir string) (owner store.Owner, foreign bool) {
 	return store.Owner{UID: stat.Uid, GID: stat.Gid}, stat.Uid != 0
 }
 
-// WithVolume opens an unmounted volume for the length of a command. Root turns
-// into the store's owner for good, so that the files it adds are theirs.
-func WithVolume(ctx context.Context, dir string, readOnly bool, notice func(string), use func(*store.Volume) error) error {
+// becomeOwner turns root into the store's owner for good, so that the files it adds are theirs.
+func becomeOwner(dir string) error {
 	if owner, foreign := foreignOwner(dir); foreign {
 		if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(int(owner.GID)), syscall.Setuid(int(owner.UID))); err != nil {
 			return fmt.Errorf("act as the store's owner, uid %d: %w", owner.UID, err)
 		}
+	}
+	return nil
+}
+
+// Recover rebuilds the metadata of an unmounted volume.
+func Recover(ctx context.Context, dir string, opts store.RecoverOptions, notice func(string)) (store.Recovered, error) {
+	if err := becomeOwner(dir); err != nil {
+		return store.Recovered{}, err
+	}
+	defer tuneRuntime(store.DefaultMemory)()
+	return whenFree(ctx, dir, notice, func() (store.Recovered, error) { return store.Recover(ctx, dir, opts) })
+}
+
+// Release lifts locks in an unmounted volume. Left is what the object is still under.
+func Release(ctx context.Context, dir, uri, hold string, beneath bool, notice func(string)) (released int64, left store.Lock, err error) {
+	err = WithVolume(ctx, dir, false, notice, func(v *store.Volume) error {
+		found, err := (&objects.Service{Volume: v}).Resolve(v.As(store.Owner{}), uri)
+		if err != nil {
+			return fmt.Errorf("%q: %w; a URI counts from the volume's root", uri, err)
+		} else if released, err = v.Release(ctx, found.Ino, hold, beneath); err != nil {
+			return err
+		}
+		_, left, err = v.Locks(found.Ino)
+		return err
+	})
+	return released, left, err
+}
+
+// WithVolume opens an unmounted volume for the length of a command, as its owner.
+func WithVolume(ctx context.Context, dir string, readOnly bool, notice func(string), use func(*store.Volume) error) error {
+	if err := becomeOwner(dir); err != nil {
+		return err
 	}
 	defer tuneRuntime(store.DefaultMemory)()
 	v, err := openWhenFree(ctx, dir, store.Options{ReadOnly: readOnly, Atime: store.AtimeNever}, notice)

@@ -1,7 +1,6 @@
 package daemon
 
 import (
-	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -10,6 +9,7 @@ import (
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
+	"cdmifs/internal/cdmi"
 	"cdmifs/store"
 )
 
@@ -84,7 +84,7 @@ func (o *Options) Apply(list string) error {
 
 // SetMemory takes a budget such as 512M or "1.5 GiB". All units are powers of 1024.
 func (o *Options) SetMemory(text string) error {
-	size, err := parseSize(text)
+	size, err := cdmi.ParseSize(text)
 	switch {
 	case err != nil || size > mostMemory:
 		return fmt.Errorf("%q is no size of memory; write it like 512M or 1.5G", text)
@@ -93,15 +93,4 @@ func (o *Options) SetMemory(text string) error {
 	}
 	o.Memory = int64(size)
 	return nil
-}
-
-func parseSize(text string) (uint64, error) {
-	if strings.Contains(text, ",") {
-		return 0, errors.New("a comma may mark thousands or a fraction")
-	}
-	text = strings.TrimSuffix(strings.ToLower(strings.TrimSpace(text)), "b")
-	if strings.TrimRight(text, "kmgtp") != text {
-		text += "i"
-	}
-	return humanize.ParseBytes(text)
 }

@@ -12,6 +12,7 @@ import (
 	"cdmifs/fs"
 	"cdmifs/internal/control"
 	"cdmifs/internal/mounts"
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -19,6 +20,38 @@ import (
 type Observer struct {
 	Notice   func(string)
 	Progress func(store.Progress)
+	Found    func(control.Finding)
+}
+
+func (o Observer) hear(reply control.Reply) {
+	if reply.Progress != nil {
+		o.Progress(*reply.Progress)
+	} else if reply.Finding != nil {
+		o.Found(*reply.Finding)
+	}
+}
+
+// IsUnderMount reports whether a path lies in a mounted volume.
+func IsUnderMount(path string) bool {
+	_, _, err := mounts.Locate(path)
+	return err == nil
+}
+
+// AskAbout is Ask for a request about paths, which lie in one mounted volume.
+func AskAbout(ctx context.Context, paths []string, request control.Request, observer Observer) (control.Reply, error) {
+	var first mounts.Mount
+	for i, path := range paths {
+		m, uri, err := mounts.Locate(path)
+		if err != nil {
+			return control.Reply{}, err
+		} else if i == 0 {
+			first = m
+		} else if m.Store != first.Store {
+			return control.Reply{}, fmt.Errorf("%q and %q are in different volumes", paths[0], path)
+		}
+		request.URIs = append(request.URIs, []byte(uri))
+	}
+	return Ask(ctx, paths[0], request, observer)
 }
 
 // Ask has a request performed on the volume that path names: by its daemon if
@@ -29,18 +62,17 @@ func Ask(ctx context.Context, path string, request control.Request, observer Obs
 		return control.Reply{}, err
 	}
 	if holder := identify(ctx, daemon.Store); mounted || (holder != nil && !holder.Closing) {
-		return daemon.Ask(ctx, request, func(reply control.Reply) {
-			if reply.Progress != nil {
-				observer.Progress(*reply.Progress)
-			}
-		})
+		return daemon.Ask(ctx, request, observer.hear)
 	}
 	var reply control.Reply
 	err = WithVolume(ctx, daemon.Store, request.Op == control.OpStatus, observer.Notice, func(v *store.Volume) (err error) {
-		collect := func(ctx context.Context, progress func(store.Progress)) (store.Collected, error) {
-			return v.Collect(ctx, true, progress)
-		}
-		reply, err = perform(ctx, v, collect, request, observer.Progress)
+		reply, err = (&performer{
+			Request: request, ctx: ctx, objects: &objects.Service{Volume: v}, who: v.As(store.Owner{}), progress: observer.Progress,
+			found: func(f control.Finding) error {
+				observer.Found(f)
+				return nil
+			},
+		}).perform()
 		return err
 	})
 	reply.Identity = &control.Identity{Store: daemon.Store}

@@ -23,7 +23,7 @@ const (
 var eventKinds = map[string]store.EventKind{
 	"cdmi_create_processing": store.Creating, "cdmi_create_complete": store.Created, "cdmi_read": store.Read,
 	"cdmi_modify_processing": store.Modifying, "cdmi_modify_complete": store.Modified, "cdmi_rename": store.Renamed,
-	"cdmi_copy": store.Copied, "cdmi_reference": store.Linked, "cdmi_delete": store.Deleted,
+	"cdmi_copy": store.Copied, "cdmi_reference": store.Linked, "cdmi_delete": store.Deleted, "cdmi_snapshot": store.Snapshotted,
 }
 
 func parseEvents(list cdmi.Value) (kinds store.EventKind, err error) {

@@ -24,16 +24,11 @@ type Container string
 
 // Locate returns the global container of the volume that path lies in, and path's URI there.
 func Locate(path string) (global Container, uri string, err error) {
-	resolved, err := mounts.Resolve(path)
-	if err != nil {
+	m, uri, err := mounts.Locate(path)
+	table, tableErr := mounts.Read()
+	if err = cmp.Or(err, tableErr); err != nil {
 		return "", "", err
 	}
-	table, err := mounts.Read()
-	m, found := table.Holding(resolved)
-	if err != nil || !found {
-		return "", "", cmp.Or(err, fmt.Errorf("%q is not under a cdmifs mount", path))
-	}
-	uri = filepath.Join(m.Root, strings.TrimPrefix(resolved, m.Point))
 	top, found := table.Top(m)
 	if !found {
 		return "", "", fmt.Errorf("%q shows only a part of its volume; use the mount of the whole", m.Point)

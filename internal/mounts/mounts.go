@@ -3,6 +3,7 @@
 package mounts
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -86,6 +87,20 @@ func (m Mount) Dead() bool {
 // AbortFile is the control file that ends the mount's connection, where fusectl is mounted.
 func (m Mount) AbortFile() string {
 	return fmt.Sprintf("/sys/fs/fuse/connections/%d/abort", unix.Major(m.device)<<20|unix.Minor(m.device))
+}
+
+// Locate returns the mount that a path lies in, and its URI in that volume.
+func Locate(path string) (m Mount, uri string, err error) {
+	resolved, err := Resolve(path)
+	if err != nil {
+		return m, "", err
+	}
+	table, err := Read()
+	m, found := table.Holding(resolved)
+	if err != nil || !found {
+		return m, "", cmp.Or(err, fmt.Errorf("%q is not under a cdmifs mount", path))
+	}
+	return m, filepath.Join(m.Root, strings.TrimPrefix(resolved, m.Point)), nil
 }
 
 // Within reports whether path is dir or lies beneath it.

@@ -29,7 +29,7 @@ type capabilityKind struct {
 var (
 	containerKind = capabilityKind{
 		CapabilitiesIno + 1, "container", "application/cdmi-container",
-		"list_children create_dataobject create_container copy_dataobject copy_container move_dataobject move_container delete_container",
+		"list_children create_dataobject create_container copy_dataobject copy_container move_dataobject move_container delete_container snapshot",
 	}
 	dataKind = capabilityKind{
 		CapabilitiesIno + 2, "dataobject", "application/cdmi-object", "read_value read_value_range modify_value modify_value_range delete_dataobject",
@@ -81,7 +81,7 @@ func allTrue(names ...string) cdmi.Metadata {
 }
 
 func (s *Service) systemCapabilities() cdmi.Metadata {
-	items := allTrue("dataobjects queues notification query query_regex query_contains query_tags jobs security_data_integrity",
+	items := allTrue("dataobjects queues notification query query_regex query_contains query_tags jobs snapshots security_data_integrity security_immutability",
 		"object_access_by_ID object_copy_from_local object_move_from_local")
 	items["cdmi_metadata_maxsize"] = cdmi.Encode(strconv.Itoa(store.MaxXattrValue))
 	items["cdmi_jobs_global_container"] = cdmi.Encode("/" + store.JobsName + "/")
@@ -93,6 +93,7 @@ func (s *Service) kindCapabilities(kind capabilityKind) cdmi.Metadata {
 	items := allTrue(kind.can, "read_metadata modify_metadata size ctime mtime atime")
 	items["cdmi_data_redundancy"] = cdmi.Encode(delivered["cdmi_data_redundancy"])
 	if kind != queueKind {
+		maps.Copy(items, allTrue("data_retention data_autodelete data_holds"))
 		items["cdmi_value_hash"] = cdmi.Encode(slices.Sorted(maps.Keys(algorithms)))
 	}
 	switch kind {

@@ -37,6 +37,9 @@ func (o *Object) Item(item string) cdmi.Value {
 	case xattrmap.Ordinary:
 	case xattrmap.DataSystem:
 		return o.inherited(item)
+	case xattrmap.Lock:
+		own, sum := o.locks()
+		return firstOf(lockItem(&own, item), lockItem(&sum, item))
 	case xattrmap.Job, xattrmap.Queue:
 		// Every container has a list of actions, which must not hide one that a copy left inert.
 		if value := o.kept(class)[item]; value != nil && (item != "cdmi_job_container_actions" || o.ordinary(item) == nil) {
@@ -91,7 +94,10 @@ func (o *Object) computed(item string) cdmi.Value {
 		return o.hash()
 	}
 	asked, isTwin := strings.CutSuffix(item, xattrmap.Provided)
-	if isTwin && asked == "cdmi_value_hash" {
+	if isTwin && xattrmap.ClassOf(asked, false) == xattrmap.Lock {
+		_, sum := o.locks()
+		return lockItem(&sum, asked)
+	} else if isTwin && asked == "cdmi_value_hash" {
 		return o.inherited(asked)
 	} else if isTwin && delivered[asked] != "" && o.inherited(asked) != nil {
 		return cdmi.Encode(delivered[asked])
@@ -133,6 +139,9 @@ func (o *Object) metadata() cdmi.Metadata {
 			all[item+xattrmap.Provided] = o.computed(item + xattrmap.Provided)
 		}
 	}
+	for _, item := range xattrmap.Items(xattrmap.Lock) {
+		all[item], all[item+xattrmap.Provided] = o.Item(item), o.computed(item+xattrmap.Provided)
+	}
 	if all["cdmi_value_hash"] != nil {
 		all["cdmi_hash"] = o.hash()
 	}
@@ -146,7 +155,10 @@ func (o *Object) metadata() cdmi.Metadata {
 
 // Has reports whether an item is set on the object itself, not inherited or a default.
 func (o *Object) Has(item string) bool {
-	if class := xattrmap.ClassOf(item, o.inJobs()); !slices.Contains([]xattrmap.Class{xattrmap.DataSystem, xattrmap.Mimetype}, class) {
+	if class := xattrmap.ClassOf(item, o.inJobs()); class == xattrmap.Lock {
+		own, _ := o.locks()
+		return lockItem(&own, item) != nil
+	} else if !slices.Contains([]xattrmap.Class{xattrmap.DataSystem, xattrmap.Mimetype}, class) {
 		return o.Item(item) != nil
 	}
 	stored, err := o.service.Volume.Field(o.Ino, itemField(item))

@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"maps"
+	"slices"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/store"
@@ -176,6 +177,9 @@ func (o *Object) document() cdmi.Value {
 		return cdmi.Encode(all)
 	}
 	delete(all, "childrenrange")
+	if uris := o.snapshotURIs(); len(uris) > 0 {
+		all["snapshots"] = cdmi.Encode(uris)
+	}
 	entries, err := o.service.Volume.EntriesByName(o.Ino, "", mostChildren)
 	o.note(err)
 	children, bytes := []string{}, 0
@@ -188,6 +192,18 @@ func (o *Object) document() cdmi.Value {
 		}
 	}
 	return withChildren(all, children)
+}
+
+// snapshotURIs lists the newest that fit, oldest first.
+func (o *Object) snapshotURIs() (uris []string) {
+	list, _ := o.who.Snapshots(o.Ino) // not every directory has some, nor shows them
+	path, err := o.who.PathOf(o.Ino)
+	for i, bytes := len(list)-1, 0; i >= 0 && err == nil && bytes < mostChildrenBytes; i-- {
+		uris = append(uris, path+store.SnapshotsName+"/"+list[i].Name+"/")
+		bytes += len(uris[len(uris)-1])
+	}
+	slices.Reverse(uris)
+	return uris
 }
 
 func withChildren(fields cdmi.Metadata, children []string) cdmi.Value {

@@ -38,7 +38,7 @@ func (s *Service) ID(ino store.Ino) cdmi.ObjectID {
 // Ino returns the inode that an ID names, if it is one of this volume's.
 func (s *Service) Ino(id string) (store.Ino, bool) {
 	ino, ok := cdmi.InodeOf(id, s.Volume.ID())
-	return store.Ino(ino), ok && ino > 0 && store.Ino(ino) <= store.MaxIno
+	return store.Ino(ino), ok && ino > 0 && store.Ino(ino) < store.FrontIno
 }
 
 // NoGroup is the group of a user of whom nothing is known.

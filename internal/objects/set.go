@@ -25,6 +25,9 @@ func (s *Service) Set(who store.Actor, object store.Attr, item string, value []b
 	} else if class == xattrmap.Ordinary {
 		return who.SetXattr(object.Ino, xattrmap.Attribute(item), value, flags)
 	}
+	if class == xattrmap.Lock {
+		return s.setLock(who, object, item, value)
+	}
 	if err := who.MayLabel(object.Ino); err != nil {
 		return err
 	}
@@ -32,7 +35,7 @@ func (s *Service) Set(who store.Actor, object store.Attr, item string, value []b
 	case xattrmap.Computed:
 		return nil
 	case xattrmap.Refused:
-		return refuse(object, item, value)
+		return refuse(object, value)
 	case xattrmap.Job, xattrmap.Queue:
 		return s.setKept(who, object, item, value)
 	default:
@@ -40,13 +43,8 @@ func (s *Service) Set(who store.Actor, object store.Attr, item string, value []b
 	}
 }
 
-func refuse(object store.Attr, item string, value []byte) error {
-	switch {
-	case item != "cdmi_owner" && value == nil:
-		return store.ErrNoAttr
-	case item != "cdmi_owner":
-		return fmt.Errorf("%w: %s would lock nothing", store.ErrNotPermitted, item)
-	case cdmi.Word(value) != strconv.FormatUint(uint64(object.UID), 10):
+func refuse(object store.Attr, owner []byte) error {
+	if cdmi.Word(owner) != strconv.FormatUint(uint64(object.UID), 10) {
 		return fmt.Errorf("%w: the owner changes only by chown", store.ErrNotPermitted)
 	}
 	return nil

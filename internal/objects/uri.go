@@ -54,7 +54,7 @@ func (s *Service) Resolve(who store.Actor, uri string) (found Found, err error) 
 		}
 		found.Place = store.Place{Dir: found.Ino, Name: name}
 		// A real entry comes before a special name.
-		if found.Attr, err = who.Find(found.Dir, name); !top || !errors.Is(err, store.ErrNotFound) {
+		if found.Attr, err = who.Enter(found.Dir, name); !top || !errors.Is(err, store.ErrNotFound) {
 			continue
 		}
 		if name == store.JobsName {

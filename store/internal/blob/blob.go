@@ -10,6 +10,9 @@ import (
 // ErrMissing means that a blob is absent, or ends before the bytes asked for.
 var ErrMissing = errors.New("the pack is missing or cut short")
 
+// ErrHeld means that someone has asked for no blob to be removed.
+var ErrHeld = errors.New("the packs are held for a copy")
+
 // ID names a blob. It is random, so writers need not agree on names.
 type ID uint64
 
@@ -27,6 +30,8 @@ type Store interface {
 	Size(id ID) (int64, error)
 	// List visits every blob, in any order.
 	List(visit func(id ID, size int64)) error
+	// BeginRemoving gives ErrHeld, or else keeps any hold from starting until end is called.
+	BeginRemoving() (end func(), err error)
 	// Remove deletes a blob. Repeating it is harmless.
 	Remove(id ID) error
 	Close() error

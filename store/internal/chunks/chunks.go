@@ -46,8 +46,8 @@ type Store struct {
 	index   *kv.Layer
 	frames  *lru.Cache[Home, cachedFrame]
 	sizes   *lru.Cache[blob.ID, int64]
-	// The first stream takes every frame, the second a copy of each tree frame.
-	streams [2]stream
+	// The first stream takes every new frame, the second a copy of each tree frame, the third what is recompressed.
+	streams [streamCount]stream
 	// sealed holds the frames that wait for one of the writers.
 	sealed  chan *frame
 	writers sync.WaitGroup

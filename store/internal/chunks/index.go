@@ -49,7 +49,14 @@ type Entry struct {
 	copies  uint8
 }
 
-// Homes lists the frames that hold the chunk.
+// holding returns the entry of one chunk in the frame that e describes.
+func (e Entry) holding(offset, length uint32, plainBytes int) Entry {
+	share := func(plain uint32) uint32 { return uint32(uint64(plain) * uint64(e.FrameLength) / uint64(plainBytes)) }
+	e.Offset, e.Length, e.Share = offset, length, share(offset+length)-share(offset)
+	return e
+}
+
+// Homes lists the frames that hold the chunk. One that is lost has none.
 func (e *Entry) Homes() []Home { return e.homes[:e.copies] }
 
 func (e *Entry) encode() []byte {
@@ -73,7 +80,7 @@ func decodeEntry(record []byte) (Entry, error) {
 		Share:       r.Uint32(),
 		FrameLength: uint32(r.Uint(pack.MaxFrame)),
 	}
-	for ; e.copies == 0 || (r.More() && int(e.copies) < len(e.homes)); e.copies++ {
+	for ; (e.copies == 0 && !e.Damaged) || (r.More() && int(e.copies) < len(e.homes)); e.copies++ {
 		e.homes[e.copies] = Home{blob.ID(r.Fixed64()), r.Uint32()}
 	}
 	return e, r.End()
@@ -111,14 +118,48 @@ func eachEntry(view kv.Reader, visit func(Key, *Entry) error) error {
 	return nil
 }
 
-// packLengths returns the committed length of every pack.
-func packLengths(view kv.Reader) (map[blob.ID]int64, error) {
-	lengths := map[blob.ID]int64{}
-	return lengths, kv.Each(view, packPrefix, func(key, record []byte) error {
-		name, length := wire.NewReader(key[len(packPrefix):]), wire.NewReader(record)
-		lengths[blob.ID(name.Fixed64())] = length.Count()
-		return errors.Join(name.End(), length.End())
+// packRecord is what a commit knows of a pack.
+type packRecord struct {
+	length  int64
+	written int64 // in Unix seconds
+	tight   bool  // it was recompressed
+}
+
+func (p packRecord) encode() []byte {
+	record := wire.AppendCounts(nil, p.length, max(0, p.written), 0)
+	if p.tight {
+		record[len(record)-1] = 1
+	}
+	return record
+}
+
+func packRecords(view kv.Reader) (map[blob.ID]packRecord, error) {
+	records := map[blob.ID]packRecord{}
+	return records, kv.Each(view, packPrefix, func(key, record []byte) error {
+		name, r := wire.NewReader(key[len(packPrefix):]), wire.NewReader(record)
+		records[blob.ID(name.Fixed64())] = packRecord{r.Count(), r.Count(), r.Uint(1) == 1}
+		return errors.Join(name.End(), r.End())
 	})
+}
+
+// NoteLost records a chunk that is in use and that the index lacks, so that it counts as damaged.
+func (s *Store) NoteLost(key Key) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	_, found, err := s.Lookup(key)
+	if _, pending := s.pending[key]; !found && !pending && err == nil {
+		s.replaceLocked(key, nil, Entry{Damaged: true})
+	}
+	return err
+}
+
+// replaceLocked changes the entry of a chunk, which had none if old is nil.
+func (s *Store) replaceLocked(key Key, old *Entry, entry Entry) {
+	if old != nil {
+		s.counts.add(key.Kind, *old, -1)
+	}
+	s.counts.add(key.Kind, entry, 1)
+	s.index.Set(key.indexKey(), entry.encode())
 }
 
 // setDamaged records what a check of the chunk at entry found, unless the chunk
@@ -132,10 +173,9 @@ func (s *Store) setDamaged(key Key, entry Entry, damaged bool) {
 	if current, found, _ := s.Lookup(key); !found || current != entry {
 		return
 	}
-	s.counts.add(key.Kind, entry, -1)
-	entry.Damaged = damaged
-	s.counts.add(key.Kind, entry, 1)
-	s.index.Set(key.indexKey(), entry.encode())
+	next := entry
+	next.Damaged = damaged
+	s.replaceLocked(key, &entry, next)
 	s.Changed()
 }
 

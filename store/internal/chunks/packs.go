@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"math/rand/v2"
 	"sync"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
@@ -12,7 +13,6 @@ import (
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/pack"
 	"cdmifs/store/internal/space"
-	"cdmifs/store/internal/wire"
 )
 
 // PackTarget is the length at which a pack is closed.
@@ -41,19 +41,32 @@ type openPack struct {
 	id     blob.ID
 	writer blob.Writer
 	length int64
+	tight  bool
 	closed bool // takes no more frames
 }
 
-// place appends a frame to as many packs as its kind needs.
-func (s *Store) place(kind pack.Kind, encoded pack.Encoded) (Entry, error) {
-	placed := Entry{FrameLength: uint32(encoded.Len()), copies: 1}
+// The streams of a store.
+const (
+	mainStream = iota
+	copyStream
+	tightStream
+	streamCount
+)
+
+func streamsOf(kind pack.Kind) []int {
 	if kind == pack.Tree {
-		placed.copies = 2
+		return []int{mainStream, copyStream}
 	}
-	for i := range placed.Homes() {
-		home, err := s.appendTo(&s.streams[i], encoded)
+	return []int{mainStream}
+}
+
+// place appends a frame to each of the streams.
+func (s *Store) place(streams []int, encoded pack.Encoded) (Entry, error) {
+	placed := Entry{FrameLength: uint32(encoded.Len()), copies: uint8(len(streams))}
+	for i, stream := range streams {
+		home, err := s.appendTo(&s.streams[stream], encoded)
 		for space.IsFull(err) && s.MakeRoom(int64(encoded.Len())) {
-			home, err = s.appendTo(&s.streams[i], encoded)
+			home, err = s.appendTo(&s.streams[stream], encoded)
 		}
 		if err != nil {
 			return Entry{}, fmt.Errorf("write to a pack: %w", err)
@@ -73,7 +86,7 @@ func (s *Store) appendTo(st *stream, encoded pack.Encoded) (Home, error) {
 		if err != nil {
 			return Home{}, err
 		}
-		st.pack = &openPack{id: id, writer: writer}
+		st.pack = &openPack{id: id, writer: writer, tight: st == &s.streams[tightStream]}
 	}
 	p := st.pack
 	var header []byte
@@ -141,7 +154,7 @@ func (s *Store) freeze() (syncs []func() error) {
 	defer s.mu.Unlock()
 	for p := range s.unsynced {
 		if p.length > 0 {
-			s.index.Set(packKey(p.id), wire.AppendCounts(nil, p.length))
+			s.index.Set(packKey(p.id), packRecord{p.length, time.Now().Unix(), p.tight}.encode())
 		}
 		if p.closed {
 			syncs = append(syncs, p.writer.Seal)

@@ -160,7 +160,7 @@ func (s *Store) writeFrames(encoder *pack.Encoder) {
 func (s *Store) write(encoder *pack.Encoder, f *frame) {
 	encoded := encoder.Encode(f.kind, f.slots, f.plain.B)
 	defer encoded.Head.Release()
-	placed, err := s.place(f.kind, encoded)
+	placed, err := s.place(streamsOf(f.kind), encoded)
 
 	s.mu.Lock()
 	defer s.mu.Unlock()
@@ -189,15 +189,9 @@ func (s *Store) publishLocked(f *frame, placed Entry) error {
 		}
 	}
 	s.counts = replaced
-	share := func(plain uint32) uint32 {
-		return uint32(uint64(plain) * uint64(placed.FrameLength) / uint64(len(f.plain.B)))
-	}
 	for _, slot := range f.slots {
-		key, entry := Key{f.kind, slot.ID}, placed
-		entry.Length, entry.Offset = slot.Length, s.pending[key].offset
-		entry.Share = share(entry.Offset+entry.Length) - share(entry.Offset)
-		s.index.Set(key.indexKey(), entry.encode())
-		s.counts.add(key.Kind, entry, 1)
+		key := Key{f.kind, slot.ID}
+		s.replaceLocked(key, nil, placed.holding(s.pending[key].offset, slot.Length, len(f.plain.B)))
 		delete(s.pending, key)
 	}
 	f.plain.Release()

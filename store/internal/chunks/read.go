@@ -83,6 +83,8 @@ func (s *Store) view(key Key, read readFunc, use func([]byte)) error {
 			return err
 		case !found:
 			return fmt.Errorf("chunk %s: %w: it is not in the index", key.ID, wire.ErrCorrupt)
+		case entry.copies == 0:
+			return fmt.Errorf("chunk %s: %w: no pack holds it", key.ID, wire.ErrCorrupt)
 		case entry == tried: // so the collector did not move it under us
 			s.noteDamage(key, entry, failure)
 			return fmt.Errorf("chunk %s: %w", key.ID, failure)
@@ -104,7 +106,7 @@ func (s *Store) noteDamage(key Key, entry Entry, cause error) {
 		return
 	}
 	if !entry.Damaged {
-		s.Log.Error("a chunk is damaged; `cdmifs check --read-data` names the files", "chunk", key.ID.String(), "cause", cause)
+		s.Log.Error("a chunk is damaged; `cdmifs scrub` names the files", "chunk", key.ID.String(), "cause", cause)
 	}
 	s.setDamaged(key, entry, true)
 }
@@ -142,12 +144,15 @@ func (s *Store) viewAt(home Home, id pack.ID, entry *Entry, read readFunc, use f
 	return false, fmt.Errorf("pack %s at %d: %w", home.Pack, home.At, err)
 }
 
+// isDamage tells a pack that cannot give its bytes from a passing fault.
+func isDamage(err error) bool { return errors.Is(err, blob.ErrMissing) || errors.Is(err, syscall.EIO) }
+
 func (s *Store) readFrame(home Home, length uint32, read readFunc) (pack.Decoded, error) {
 	stored := buffers.Get(int(length))
 	stored.B = stored.B[:length]
 	if err := read(home.Pack, stored.B, int64(home.At)); err != nil {
 		stored.Release()
-		if errors.Is(err, blob.ErrMissing) || errors.Is(err, syscall.EIO) {
+		if isDamage(err) {
 			err = fmt.Errorf("%w: %w", wire.ErrCorrupt, err)
 		}
 		return pack.Decoded{}, err

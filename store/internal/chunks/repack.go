@@ -26,7 +26,7 @@ const (
 
 // reclaim removes the packs that nothing refers to, then rewrites sparse ones.
 func (r *Run) reclaim(ctx context.Context, view kv.Reader, use map[blob.ID]packUse) error {
-	recorded, err := packLengths(view)
+	recorded, err := packRecords(view)
 	if err != nil {
 		return err
 	}
@@ -57,8 +57,11 @@ func (r *Run) reclaim(ctx context.Context, view kv.Reader, use map[blob.ID]packU
 	return r.rewrite(ctx, r.choose(sizes, use), use, packs)
 }
 
-// packSet holds the packs' real and recorded lengths.
-type packSet struct{ sizes, recorded map[blob.ID]int64 }
+// packSet holds the packs' real lengths, and their records.
+type packSet struct {
+	sizes    map[blob.ID]int64
+	recorded map[blob.ID]packRecord
+}
 
 // choose returns the packs worth rewriting, those with the least to move first:
 // on a full disk each then makes room for the next.
@@ -87,15 +90,20 @@ func (r *Run) choose(sizes map[blob.ID]int64, use map[blob.ID]packUse) []blob.ID
 // remove deletes packs, once the commit that stops referring to them is durable.
 func (r *Run) remove(ids []blob.ID, packs packSet) error {
 	s := r.store
+	end, err := s.Blobs.BeginRemoving()
+	if err != nil {
+		return err
+	}
+	defer end()
 	// No commit may forget a pack ahead of the moves out of it.
 	if err := s.flush(); err != nil {
 		return err
 	}
 	s.mu.Lock()
 	for _, id := range ids {
-		if length, found := packs.recorded[id]; found {
+		if record, found := packs.recorded[id]; found {
 			s.counts.Packs--
-			s.counts.PackBytes -= length
+			s.counts.PackBytes -= record.length
 			s.index.Delete(packKey(id))
 		}
 	}
@@ -138,10 +146,22 @@ func (r *Run) rewrite(ctx context.Context, chosen []blob.ID, use map[blob.ID]pac
 		if !emptied {
 			return r.Commit()
 		}
+		if err := r.remove([]blob.ID{id}, packs); err != nil {
+			return err
+		}
 		r.Result.RewrittenPacks++
 		r.Result.FreedBytes -= use[id].bytes
-		return r.remove([]blob.ID{id}, packs)
+		return nil
 	})
+}
+
+// Held reports whether someone has asked for no pack to be removed.
+func (s *Store) Held() bool {
+	end, err := s.Blobs.BeginRemoving()
+	if err == nil {
+		end()
+	}
+	return errors.Is(err, blob.ErrHeld)
 }
 
 // move stores a chunk anew if it still lives in the pack from.

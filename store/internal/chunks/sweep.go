@@ -2,6 +2,7 @@ package chunks
 
 import (
 	"context"
+	"errors"
 	"fmt"
 
 	"cdmifs/store/internal/blob"
@@ -96,14 +97,30 @@ func (r *Run) Mark(key Key) error { return r.marks.add(markOf(key)) }
 // packUse is how much of a pack the index refers to.
 type packUse struct {
 	entries, bytes int64
+	plainBytes     int64
 	damaged        bool
 }
 
 func tally(use map[blob.ID]packUse, entry *Entry) {
 	for _, home := range entry.Homes() {
 		u := use[home.Pack]
-		use[home.Pack] = packUse{u.entries + 1, u.bytes + int64(entry.Share), u.damaged || entry.Damaged}
+		use[home.Pack] = packUse{u.entries + 1, u.bytes + int64(entry.Share), u.plainBytes + int64(entry.Length), u.damaged || entry.Damaged}
 	}
+}
+
+// usedPacks tallies the whole index of the latest commit.
+func usedPacks(ctx context.Context, latest func() (kv.View, error)) (map[blob.ID]packUse, map[blob.ID]packRecord, error) {
+	view, err := latest()
+	if err != nil {
+		return nil, nil, err
+	}
+	defer view.Close()
+	use := map[blob.ID]packUse{}
+	records, err := packRecords(view)
+	return use, records, errors.Join(err, eachEntry(view, func(_ Key, entry *Entry) error {
+		tally(use, entry)
+		return ctx.Err()
+	}))
 }
 
 // Sweep drops the chunks of view that were neither marked nor used since Begin,

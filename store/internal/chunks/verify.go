@@ -4,12 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
-	"slices"
 
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/kv"
-	"cdmifs/store/internal/wire"
 )
 
 // VerifyConfig is what a verification works with.
@@ -31,21 +28,13 @@ func (s *Store) Verify(ctx context.Context, config VerifyConfig) (read int64, er
 	if err != nil || !config.ReadData {
 		return 0, errors.Join(err, config.Commit())
 	}
-	var total int64
-	for _, u := range use {
-		total += u.bytes
-	}
-	err = eachPack(ctx, config.View, slices.Sorted(maps.Keys(use)), use, config.Memory, func(_ blob.ID, residents []resident) error {
-		for i := range residents {
-			if err := s.verifyResident(&residents[i]); err != nil {
-				return err
-			}
-			read += int64(residents[i].entry.Share)
-			config.Progress("reading packs", read, total)
-		}
-		return config.Commit()
+	return s.readPacks(ctx, use, ReadConfig{
+		Memory: config.Memory, View: config.View, Read: func(_, done, total int64) error {
+			config.Progress("reading packs", done, total)
+			return nil
+		},
+		PackDone: func(blob.ID) error { return config.Commit() },
 	})
-	return read, err
 }
 
 func (s *Store) verifyIndex(ctx context.Context, config VerifyConfig) (map[blob.ID]packUse, error) {
@@ -55,20 +44,20 @@ func (s *Store) verifyIndex(ctx context.Context, config VerifyConfig) (map[blob.
 	}
 	defer view.Close()
 	recorded, err := loadCounts(view)
-	lengths, lengthsErr := packLengths(view)
-	if err := errors.Join(err, lengthsErr); err != nil {
+	packs, packsErr := packRecords(view)
+	if err := errors.Join(err, packsErr); err != nil {
 		return nil, err
 	}
-	found, use := Counts{Packs: int64(len(lengths))}, map[blob.ID]packUse{}
-	for _, length := range lengths {
-		found.PackBytes += length
+	found, use := Counts{Packs: int64(len(packs))}, map[blob.ID]packUse{}
+	for _, record := range packs {
+		found.PackBytes += record.length
 	}
 	err = eachEntry(view, func(key Key, entry *Entry) error {
 		found.add(key.Kind, *entry, 1)
 		config.Progress("checking the index", found.DataChunks+found.TreeChunks, recorded.DataChunks+recorded.TreeChunks)
 		tally(use, entry)
 		for _, home := range entry.Homes() {
-			if int64(home.At)+int64(entry.FrameLength) > lengths[home.Pack] {
+			if int64(home.At)+int64(entry.FrameLength) > packs[home.Pack].length {
 				config.Report(fmt.Sprintf("chunk %s lies beyond the committed end of pack %s", key.ID, home.Pack))
 			}
 		}
@@ -84,21 +73,4 @@ func (s *Store) verifyIndex(ctx context.Context, config VerifyConfig) (map[blob.
 		config.Report(fmt.Sprintf("the index holds %+v, but its totals say %+v", found, recorded))
 	}
 	return use, errors.Join(err, config.Commit())
-}
-
-// verifyResident checks all copies of a chunk when it meets the first.
-func (s *Store) verifyResident(r *resident) error {
-	if r.home != r.entry.homes[0] {
-		return nil
-	}
-	damaged := false
-	for _, home := range r.entry.Homes() {
-		tableDamaged, err := s.viewAt(home, r.key.ID, &r.entry, s.Blobs.ReadOnce, func([]byte) {})
-		if err != nil && !errors.Is(err, wire.ErrCorrupt) {
-			return err
-		}
-		damaged = damaged || tableDamaged || err != nil
-	}
-	s.setDamaged(r.key, r.entry, damaged)
-	return nil
 }

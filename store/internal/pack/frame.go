@@ -1,6 +1,7 @@
 package pack
 
 import (
+	"bytes"
 	"encoding/binary"
 	"fmt"
 	"hash/crc32"
@@ -40,9 +41,19 @@ type Encoder struct {
 }
 
 // NewEncoder returns an encoder. It takes its memory at the first frame.
-func NewEncoder() (*Encoder, error) {
+func NewEncoder() (*Encoder, error) { return newEncoder(zstd.SpeedDefault) }
+
+// NewTightEncoder returns one that is ten times slower, and takes about 40 MiB unless it is frugal.
+func NewTightEncoder(frugal bool) (*Encoder, error) {
+	if frugal {
+		return newEncoder(zstd.SpeedBetterCompression)
+	}
+	return newEncoder(zstd.SpeedBestCompression)
+}
+
+func newEncoder(level zstd.EncoderLevel) (*Encoder, error) {
 	// Every chunk is checked against its hash, so zstd's checksum adds nothing.
-	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(zstdWindow), zstd.WithEncoderCRC(false))
+	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(zstdWindow), zstd.WithEncoderCRC(false))
 	return &Encoder{zstd: encoder}, err
 }
 
@@ -75,11 +86,9 @@ func (e *Encoder) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
 	}
 	tableEnd := len(frame)
 	encoded, codec := Encoded{Head: out, Tail: plain}, byte(codecRaw)
-	if kind == Data { // tree chunks are hashes, which do not compress
-		if e.raw++; e.raw%retryEvery == 1 || !looksRandom(plain) {
-			if packed := e.zstd.EncodeAll(plain, frame); len(packed)-tableEnd < len(plain) {
-				frame, encoded.Tail, codec, e.raw = append(out.B, packed...), nil, codecZstd, 0
-			}
+	if e.raw++; kind == Tree || e.raw%retryEvery == 1 || !looksRandom(plain) {
+		if packed := e.zstd.EncodeAll(plain, frame); len(packed)-tableEnd < len(plain) {
+			frame, encoded.Tail, codec, e.raw = append(out.B, packed...), nil, codecZstd, 0
 		}
 	}
 	out.B = frame
@@ -96,8 +105,8 @@ func (e *Encoder) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
 // Decoded is a frame's content. Its chunks are still to be checked.
 type Decoded struct {
 	Plain []byte
-	// TableDamaged means that the frame no longer says which chunks it holds.
-	// They can still be read by whoever knows their places.
+	// TableDamaged means that some of the Slots are wrong. The chunks can still be
+	// read by whoever knows their places.
 	TableDamaged bool
 	table        []byte
 	buf          *buffers.Buffer
@@ -120,6 +129,28 @@ func (d Decoded) Size() int { return cap(d.buf.B) }
 // Release gives that memory back.
 func (d Decoded) Release() { d.buf.Release() }
 
+func startsWithHeader(frame []byte) bool {
+	return len(frame) >= headerSize && string(frame[:4]) == frameMagic && binary.BigEndian.Uint32(frame[24:]) == crc32.Checksum(frame[:24], castagnoli)
+}
+
+// FindFrame returns the first frame from offset from on that has a sound header and
+// lies wholly in data. Its length is zero if there is none.
+func FindFrame(data []byte, from int) (at, length int, kind Kind) {
+	for at = from; at < len(data); at++ {
+		skipped := bytes.Index(data[at:], []byte(frameMagic))
+		if skipped < 0 {
+			break
+		}
+		if at += skipped; startsWithHeader(data[at:]) {
+			length, kind = headerSize+int(binary.BigEndian.Uint32(data[at+8:]))+int(binary.BigEndian.Uint32(data[at+12:])), Kind(data[at+4])
+			if length <= min(len(data)-at, MaxFrame) && (kind == Data || kind == Tree) {
+				return at, length, kind
+			}
+		}
+	}
+	return len(data), 0, 0
+}
+
 // Decode takes over stored, which holds exactly one frame.
 func (c *Decoder) Decode(stored *buffers.Buffer) (Decoded, error) {
 	decoded, err := c.decode(stored)
@@ -132,8 +163,7 @@ func (c *Decoder) Decode(stored *buffers.Buffer) (Decoded, error) {
 func (c *Decoder) decode(stored *buffers.Buffer) (Decoded, error) {
 	frame := stored.B
 	field := func(at int) int { return int(binary.BigEndian.Uint32(frame[at:])) }
-	if len(frame) < headerSize || string(frame[:4]) != frameMagic ||
-		field(24) != int(crc32.Checksum(frame[:24], castagnoli)) {
+	if !startsWithHeader(frame) {
 		return Decoded{}, fmt.Errorf("%w: bad frame header", wire.ErrCorrupt)
 	}
 	codec, cipher, tableEnd, plainLength := frame[5], frame[6], headerSize+field(8), field(16)
@@ -142,9 +172,6 @@ func (c *Decoder) decode(stored *buffers.Buffer) (Decoded, error) {
 	}
 	table, payload := frame[headerSize:tableEnd], frame[tableEnd:]
 	tableDamaged := field(20) != int(crc32.Checksum(table, castagnoli))
-	if tableDamaged {
-		table = nil
-	}
 	if codec == codecRaw && len(payload) == plainLength {
 		return Decoded{payload, tableDamaged, table, stored}, nil
 	}

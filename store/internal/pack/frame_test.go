@@ -75,6 +75,9 @@ func FuzzDecode(f *testing.F) {
 	f.Add(encode(codec, []byte("raw")))
 	f.Add(encode(codec, bytes.Repeat([]byte("packed"), 100)))
 	f.Fuzz(func(t *testing.T, frame []byte) {
+		if at, length, _ := FindFrame(frame, 0); at+length > len(frame) {
+			t.Fatalf("a frame of %d bytes at %d", length, at)
+		}
 		if decoded, err := decode(codec, frame); (err != nil && !errors.Is(err, wire.ErrCorrupt)) || len(decoded.Plain) > MaxFrame {
 			t.Fatalf("%d bytes, %v", len(decoded.Plain), err)
 		}

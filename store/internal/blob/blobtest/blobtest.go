@@ -54,7 +54,9 @@ func Run(t *testing.T, store blob.Store) {
 	must(err)
 	must(errors.Join(w.Append([]byte("x")), w.Seal()))
 	expectList(map[blob.ID]int64{id: 13, other: 1})
-	must(errors.Join(store.Remove(id), store.Remove(id)))
+	end, err := store.BeginRemoving()
+	must(errors.Join(err, store.Remove(id), store.Remove(id)))
+	end()
 	expect(0, "o", blob.ErrMissing)
 	if _, err := store.Size(id); !errors.Is(err, blob.ErrMissing) {
 		t.Fatalf("the size of a removed blob gave %v", err)

@@ -9,6 +9,7 @@ import (
 	"os"
 	"path/filepath"
 	"strconv"
+	"sync"
 	"sync/atomic"
 	"unsafe"
 
@@ -26,6 +27,10 @@ type Store struct {
 	dir      string
 	files    *lru.Cache[fileKey, *os.File]
 	noDirect atomic.Bool
+
+	removing sync.Mutex
+	removers int
+	lock     *os.File
 }
 
 // fileKey names a blob and the flags that it was opened with.
@@ -128,6 +133,29 @@ func (s *Store) List(visit func(id blob.ID, size int64)) error {
 		}
 	}
 	return nil
+}
+
+// BeginRemoving implements blob.Store. A hold is a shared flock on the directory, which
+// needs no daemon and ends with its process.
+func (s *Store) BeginRemoving() (end func(), err error) {
+	s.removing.Lock()
+	defer s.removing.Unlock()
+	if s.removers == 0 {
+		if s.lock, err = os.Open(s.dir); err != nil {
+			return nil, err
+		}
+		if errors.Is(unix.Flock(int(s.lock.Fd()), unix.LOCK_EX|unix.LOCK_NB), unix.EWOULDBLOCK) {
+			return nil, errors.Join(blob.ErrHeld, s.lock.Close())
+		}
+	}
+	s.removers++
+	return func() {
+		s.removing.Lock()
+		defer s.removing.Unlock()
+		if s.removers--; s.removers == 0 {
+			_ = s.lock.Close() // it was only locked
+		}
+	}, nil
 }
 
 // Remove implements blob.Store.

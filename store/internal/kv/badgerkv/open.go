@@ -102,6 +102,9 @@ func openBadger(dir string, mode Mode, log *slog.Logger) (*badger.DB, error) {
 		WithChecksumVerificationMode(options.OnBlockRead)
 	if mode != Writable {
 		opts = opts.WithNumCompactors(0).WithNumLevelZeroTablesStall(math.MaxInt32)
+		if err := checkTables(dir, &opts); err != nil {
+			return nil, err
+		}
 	}
 	db, err := badger.OpenManaged(opts)
 	if mode == Frozen && errors.Is(err, badger.ErrTruncateNeeded) {

@@ -1,0 +1,246 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"errors"
+	"fmt"
+	"io/fs"
+	"math/rand/v2"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/kv/badgerkv"
+	"cdmifs/store/internal/roots"
+)
+
+// ErrSound means that a volume's metadata needs no recovery.
+var ErrSound = errors.New("the metadata is sound")
+
+// RecoverOptions say how a volume is recovered.
+type RecoverOptions struct {
+	// Force rebuilds metadata that seems sound, and so gives up all that is in no snapshot.
+	Force    bool
+	Progress func(Progress)
+	// Report hears of what could not be saved.
+	Report func(Problem)
+}
+
+// Recovered is what a recovery brought back.
+type Recovered struct {
+	Snapshots, Files, Directories int64
+	Problems                      int64
+	// KeptAside is where the old metadata went, if there was any.
+	KeptAside string
+}
+
+// Recover rebuilds the metadata of the volume in dir from its packs and roots, none of
+// which it changes. It brings back every snapshot, and each directory that has some as its
+// newest shows it. Nothing takes effect before the last step, so it can be cut short and run again.
+func Recover(ctx context.Context, dir string, opts RecoverOptions) (Recovered, error) {
+	v, err := newUnopened(dir, Options{Atime: AtimeNever})
+	if err != nil {
+		return Recovered{}, err
+	}
+	r := recovery{Volume: v, RecoverOptions: opts, ctx: ctx}
+	if err := v.open(v.lockStore, v.loadConfig, r.checkNeed, r.prepareDraft, v.openMeta, v.openTree); err != nil {
+		return Recovered{}, err
+	}
+	lock := v.lock
+	v.lock = nil // it is held to the end
+	err = r.rebuild()
+	if err = errors.Join(fullOr(err), v.closeParts()); err == nil {
+		err = r.install()
+	}
+	return r.result, errors.Join(err, lock.Close())
+}
+
+type recovery struct {
+	*Volume
+	RecoverOptions
+	ctx    context.Context
+	result Recovered
+}
+
+func (r *recovery) report(path, format string, args ...any) {
+	if r.result.Problems++; r.Report != nil {
+		r.Report(Problem{path, fmt.Sprintf(format, args...)})
+	}
+}
+
+// inspect opens the metadata in a directory for reading, beside the store that r has locked.
+func (r *recovery) inspect(metaDir string, look func(*Volume) error) error {
+	v := &Volume{dir: r.dir, metaDir: metaDir, opts: r.opts, config: r.config, budget: r.budget, log: r.log}
+	v.opts.ReadOnly = true
+	if err := v.open(v.openMeta, v.openTree); err != nil {
+		return err
+	}
+	err := v.meta.Verify()
+	if failure := v.failure.Load(); failure != nil {
+		err = fmt.Errorf("%w: %w", ErrCorrupt, *failure)
+	} else if err == nil {
+		err = look(v)
+	}
+	return errors.Join(err, v.closeParts())
+}
+
+func (r *recovery) checkNeed() error {
+	for _, name := range []string{packsName, rootsName} {
+		if _, err := os.ReadDir(filepath.Join(r.dir, name)); err != nil {
+			return fmt.Errorf("%w; a recovery needs %s, %s/ and %s/", err, configName, packsName, rootsName)
+		}
+	}
+	if r.Force {
+		return nil
+	}
+	switch err := r.inspect(r.metaDir, r.verifyMetadata); {
+	case err == nil:
+		return ErrSound
+	case errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNoMetadata):
+		return nil
+	default:
+		return err
+	}
+}
+
+// verifyMetadata takes an old copy for damaged, if roots/ holds a sound file that it does not know.
+func (r *recovery) verifyMetadata(v *Volume) error {
+	if err := v.findStrayRoots(); err != nil {
+		return err
+	}
+	for _, id := range *v.snapshots.strays.Load() {
+		if _, err := v.snapshots.files.Get(id); err == nil {
+			return ErrCorrupt
+		}
+	}
+	return eachSoundInode(r.ctx, v.meta, func(done, total int64) { reporter(r.Progress)("checking the metadata", done, total) },
+		func(*inode) error { return nil })
+}
+
+// prepareDraft keeps the index of an interrupted recovery, unless that had begun on the tree.
+func (r *recovery) prepareDraft() error {
+	r.metaDir = filepath.Join(r.dir, draftMetaName)
+	if badgerkv.Exists(r.metaDir) && r.inspect(r.metaDir, func(v *Volume) error {
+		if v.totals.recovered {
+			return ErrExists
+		}
+		return nil
+	}) == nil {
+		return nil
+	}
+	if err := errors.Join(os.RemoveAll(r.metaDir), os.Mkdir(r.metaDir, 0o700)); err != nil {
+		return err
+	}
+	return writeFirstCommit(r.metaDir, r.opts)
+}
+
+func (r *recovery) rebuild() error {
+	err := r.chunks.Reindex(r.ctx, r.commit, func(done, total int64) { reporter(r.Progress)("reading packs", done, total) })
+	if err != nil {
+		return err
+	}
+	r.collector.recovered.Store(true)
+	records, err := r.readRoots()
+	if err != nil {
+		return err
+	}
+	if err := r.regrow(records); err != nil {
+		return err
+	}
+	a := r.newAuditor(r.ctx, func(p Problem) error {
+		r.report(p.Path, "%s", p.Detail)
+		return r.admit(0)
+	})
+	seen := int64(0)
+	a.alone, a.visit = true, func() error {
+		seen++
+		reporter(r.Progress)("checking files", seen, 0)
+		return nil
+	}
+	if err := cmp.Or(r.commit(), a.tree(Root, "/", nil)); err != nil {
+		return err
+	}
+	err = r.commitLast()
+	r.result.Snapshots, r.result.Files, r.result.Directories = r.totals.snapshots, r.totals.files, r.totals.dirs
+	return err
+}
+
+// readRoots enters the snapshots and their locks, and returns the newest record of each directory, newest first.
+func (r *recovery) readRoots() (newest []rootRecord, err error) {
+	ids, err := r.snapshots.files.List()
+	if err != nil {
+		return nil, err
+	}
+	var all []*snapshot
+	latest, ceiling := map[Ino]rootRecord{}, FirstIno
+	for _, id := range ids {
+		root, err := r.readRoot(id)
+		if errors.Is(err, ErrCorrupt) {
+			r.report("", "the snapshot in %s/%s is lost, unless another copy has that file: %v", rootsName, id, err)
+			continue
+		} else if err = cmp.Or(err, r.ctx.Err(), r.admit(0)); err != nil {
+			return nil, err
+		}
+		r.recordLock(root.top(), &Lock{}, &root.lock)
+		if old, found := latest[root.dir]; !found || old.serial < root.serial {
+			latest[root.dir] = root
+		}
+		all, ceiling = append(all, root.snapshot), max(ceiling, root.inoCeiling)
+	}
+	r.enterAll(all)
+	// Numbers that were handed out after the newest snapshot are not known, and must not come back.
+	r.changes.nextIno.Store(uint64(min(MaxIno, ceiling+1<<32+rand.N(Ino(1<<34)))))
+	r.snapshots.totals.lastSerial += 1 << 12
+	for _, root := range latest {
+		newest = append(newest, root)
+	}
+	slices.SortFunc(newest, func(a, b rootRecord) int { return cmp.Compare(b.serial, a.serial) })
+	return newest, nil
+}
+
+func (r *recovery) readRoot(id roots.ID) (rootRecord, error) {
+	record, err := r.snapshots.files.Get(id)
+	if err != nil {
+		return rootRecord{}, err
+	}
+	root, err := decodeRoot(record)
+	if err == nil && root.number() != id {
+		err = fmt.Errorf("%w: it is the file of another snapshot", ErrCorrupt)
+	}
+	return root, err
+}
+
+// enterAll renames a snapshot whose name a newer one has: a copy may still hold one that was deleted.
+func (r *recovery) enterAll(all []*snapshot) {
+	slices.SortFunc(all, byDirAndAge)
+	taken := map[link]bool{}
+	for _, s := range slices.Backward(all) {
+		for taken[s.link] {
+			s.name = otherName(s.name, int64(s.serial))
+		}
+		taken[s.link] = true
+	}
+	for _, s := range all {
+		r.tree.Set(s.key(), s.encode())
+		r.snapshots.add(s)
+	}
+}
+
+func otherName(name string, number int64) string {
+	return fmt.Sprintf("%.50s.recovered-%d-%04x", name, number, rand.N(1<<16))
+}
+
+// install puts the new metadata in the place of the old.
+func (r *recovery) install() error {
+	path := filepath.Join(r.dir, metaName)
+	if err := os.Remove(path); err != nil && !errors.Is(err, fs.ErrNotExist) { // it is not empty
+		r.result.KeptAside = path + ".damaged-" + time.Now().UTC().Format("20060102T150405.000Z")
+		if err := os.Rename(path, r.result.KeptAside); err != nil {
+			return err
+		}
+	}
+	return errors.Join(os.Rename(r.metaDir, path), dirblob.SyncDir(r.dir))
+}

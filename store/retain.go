@@ -1,0 +1,242 @@
+package store
+
+import (
+	"cmp"
+	"context"
+	"encoding/binary"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+	"time"
+	"unicode"
+	"unicode/utf8"
+
+	"cdmifs/store/internal/kv"
+)
+
+const (
+	// MaxRetention bounds a period, against slips of the hand.
+	MaxRetention = 200 * 365 * 24 * time.Hour
+	// An autodelete that leaves its object there is tried again after this.
+	autodeleteRetry = 24 * time.Hour
+)
+
+// Retain has change strengthen the lock of a file, a directory or a snapshot, and returns
+// once that is durable. Only its owner can; for a snapshot, that is its directory's.
+func (a Actor) Retain(ino Ino, change func(*Lock)) error {
+	v, t := a.v, &a.v.snapshots
+	if err := cmp.Or(a.mayRetain(ino), v.admit(recordGrowth)); err != nil {
+		return err
+	}
+	t.mirroring.Lock()
+	defer t.mirroring.Unlock()
+	err := v.changeLock(ino, func(lock *Lock) error {
+		old := *lock
+		lock.Holds = slices.Clone(lock.Holds)
+		if change(lock); lock.Autodelete && !old.Autodelete {
+			lock.By = a.Owner
+		}
+		lock.Holds = slices.Compact(slices.Sorted(slices.Values(lock.Holds)))
+		return lock.checkAgainst(&old)
+	})
+	if s := t.holding(ino); err == nil && s != nil {
+		err = v.mirrorOne(s)
+	}
+	if t.unsettle(); err != nil {
+		return err
+	}
+	return v.Sync() // what is locked must not be lost in a crash either
+}
+
+func (a Actor) mayRetain(ino Ino) error {
+	if s := a.v.snapshots.holding(ino); s != nil && ino.IsSnapshot() {
+		ino = s.dir
+	}
+	switch attr, err := a.v.Attr(ino); {
+	case err != nil:
+		return err
+	case !ino.IsLive():
+		return fmt.Errorf("%w: a snapshot is locked only as a whole, at its top directory", ErrNotPermitted)
+	case attr.Roles&InJobs != 0:
+		return fmt.Errorf("%w: nothing in %s can be locked", ErrNotPermitted, JobsName)
+	case a.UID != 0 && a.UID != attr.UID:
+		return fmt.Errorf("%w: only its owner and root can lock it", ErrNotPermitted)
+	}
+	return nil
+}
+
+func (l *Lock) checkAgainst(old *Lock) error {
+	const release = "only `cdmifs release` on the unmounted volume does that"
+	switch moved := l.Until != old.Until; {
+	case old.Until.after(l.Until):
+		return fmt.Errorf("%w: it is kept until %s, and a period is never shortened; %s", ErrLocked, old.Until.Go().UTC().Format(time.RFC3339), release)
+	case slices.ContainsFunc(old.Holds, func(hold string) bool { return !slices.Contains(l.Holds, hold) }):
+		return fmt.Errorf("%w: a hold is never taken away; %s", ErrLocked, release)
+	case moved && (!l.Until.after(now()) || l.From.after(l.Until)):
+		return fmt.Errorf("%w: a period ends in the future, and after its start", ErrInvalid)
+	case moved && l.Until.after(TimeOf(time.Now().Add(MaxRetention))):
+		return fmt.Errorf("%w: a period ends within 200 years; a hold has no end", ErrInvalid)
+	case len(l.Holds) > MaxHolds || slices.ContainsFunc(l.Holds, func(hold string) bool {
+		return hold == "" || len(hold) > MaxHoldID || !utf8.ValidString(hold) || strings.ContainsFunc(hold, unicode.IsControl)
+	}):
+		return fmt.Errorf("%w: there may be %d holds, each named by 1 to %d bytes of text", ErrInvalid, MaxHolds, MaxHoldID)
+	}
+	if old.Until != (Time{}) && l.From.after(old.From) {
+		l.From = old.From
+	}
+	return nil
+}
+
+// changeLock stops all changes, so that none that was allowed before ends after it.
+func (v *Volume) changeLock(ino Ino, change func(*Lock) error) error {
+	v.editing.Lock()
+	defer v.editing.Unlock()
+	v.gate.Lock()
+	defer v.gate.Unlock()
+	var n *node
+	var lock Lock
+	var err error
+	if ino.IsLive() {
+		if n, err = v.locked(ino); err != nil {
+			return err
+		}
+		defer v.unlock(n)
+		if lock, err = v.ownLock(n); n.Links == 0 {
+			err = ErrNotFound
+		}
+	} else if lock, err = v.readLock(ino); v.snapshots.deleted(ino) { // its manifests may be damaged, and are not needed
+		err = ErrNotFound
+	}
+	was := lock
+	if err != nil {
+		return err
+	} else if err := change(&lock); err != nil {
+		return err
+	}
+	v.recordLock(ino, &was, &lock)
+	if n != nil {
+		if n.Roles &^= hasLock; lock.Binds() || lock.Autodelete {
+			n.Roles |= hasLock
+		}
+		v.markDirty(n)
+	}
+	return nil
+}
+
+func (v *Volume) recordLock(ino Ino, was, lock *Lock) {
+	if was.deletesItself() {
+		v.tree.Delete(dueKey(was.Until, ino))
+	}
+	if lock.deletesItself() {
+		v.tree.Set(dueKey(lock.Until, ino), present)
+		notify(v.locks.due)
+	}
+	if v.tree.Delete(lockKey(ino)); lock.Binds() || lock.Autodelete {
+		v.tree.Set(lockKey(ino), lock.append(nil))
+	}
+	v.locks.epoch.Add(1)
+	v.changes.signal()
+}
+
+func (l *Lock) deletesItself() bool { return l.Autodelete && l.Binds() && len(l.Holds) == 0 }
+
+// dueKey rounds up to the second.
+func dueKey(t Time, ino Ino) kv.Key { return makeKey(duePrefix, "", uint64(t.Sec+1), uint64(ino)) }
+
+// Release lifts one hold of an inode, or its whole lock if hold is empty, and with beneath
+// those of all that lies under it too. It returns how many locks it changed. No daemon
+// calls it: that is what makes locks hold against everyone who reaches only a daemon.
+func (v *Volume) Release(ctx context.Context, top Ino, hold string, beneath bool) (released int64, err error) {
+	release := func(ino Ino) error {
+		if err := cmp.Or(ctx.Err(), v.admit(0)); err != nil {
+			return err
+		}
+		return v.changeLock(ino, func(lock *Lock) error {
+			if had := slices.Contains(lock.Holds, hold); had {
+				lock.Holds, released = slices.DeleteFunc(slices.Clone(lock.Holds), func(other string) bool { return other == hold }), released+1
+			} else if hold == "" && (lock.Binds() || lock.Autodelete) {
+				*lock, released = Lock{}, released+1
+			}
+			return nil
+		})
+	}
+	if !beneath {
+		err = release(top)
+	}
+	for after := Ino(0); beneath && err == nil; {
+		var page []Ino
+		if page, err = v.listNumbers(lockPrefix, after, clearStep); len(page) == 0 {
+			break
+		}
+		for _, after = range page {
+			if err == nil && v.isWithin(after, top) {
+				err = release(after)
+			}
+		}
+	}
+	return released, cmp.Or(err, v.commit(), v.mirrorRoots(ctx, true))
+}
+
+func (v *Volume) isWithin(ino, top Ino) (within bool) {
+	root, place := v.As(Owner{}), Place{}
+	if s := v.snapshots.holding(ino); s != nil {
+		place.Dir = s.dir.SnapshotList()
+	} else {
+		place, _ = root.Locate(ino) // what has no name is within nothing
+	}
+	_ = root.Ancestry(place.Dir, func(dir Ino, _ Place) bool { // nor is what has no way
+		within = dir == top
+		return !within
+	})
+	return within || ino == top
+}
+
+// AwaitExpired returns an inode whose lock has expired and asks for its deletion, and
+// with whose rights. If it is still there a day later, it is returned again.
+func (v *Volume) AwaitExpired(ctx context.Context) (Ino, Owner, error) {
+	for {
+		first, err := v.tree.List(duePrefix, duePrefix, 1)
+		if err = cmp.Or(err, ctx.Err()); err != nil {
+			return 0, Owner{}, err
+		}
+		var alarm <-chan time.Time
+		if len(first) > 0 {
+			second, rest := splitKey(first[0].Key)
+			if wait := time.Until(time.Unix(int64(second), 0)); wait > 0 {
+				alarm = time.After(min(wait, time.Hour)) // the clock may be set meanwhile
+			} else if ino, by, err := v.takeDue(first[0].Key, rest); ino != 0 || err != nil {
+				return ino, by, err
+			} else {
+				continue
+			}
+		}
+		select {
+		case <-ctx.Done():
+		case <-v.locks.due:
+		case <-alarm:
+		}
+	}
+}
+
+func (v *Volume) takeDue(key, rest kv.Key) (Ino, Owner, error) {
+	if len(rest) != 8 {
+		return 0, Owner{}, ErrCorrupt
+	}
+	ino := Ino(binary.BigEndian.Uint64([]byte(rest)))
+	lock, _, err := v.Locks(ino)
+	if errors.Is(err, ErrStale) {
+		err = nil
+	}
+	if err = cmp.Or(err, v.admit(0)); err != nil {
+		return 0, Owner{}, err
+	}
+	v.gate.RLock()
+	defer v.gate.RUnlock()
+	v.changes.signal()
+	if v.tree.Delete(key); !lock.deletesItself() || lock.Keeps() {
+		return 0, Owner{}, nil
+	}
+	v.tree.Set(dueKey(TimeOf(time.Now().Add(autodeleteRetry)), ino), present)
+	return ino, lock.By, nil
+}
