@@ -14,7 +14,7 @@ import (
 
 func TestRecoveryBringsBackSnapshotsPathsAndLocks(t *testing.T) {
 	v := backedUp(t)
-	id := v.Run(`mkdir $S/first; cp -a src first; echo two >src/file; rsync -aHAX src/ mnt/host/; mkdir mnt/host/d1/cdmi_snapshots/inner $S/second
+	id := v.Run(`mkdir $S/first; cp -a src first; echo second >src/file; rsync -aHAX src/ mnt/host/; mkdir mnt/host/d1/cdmi_snapshots/inner $S/second
 		cdmifs retain --hold audit $S/first >/dev/null; echo later >src/d2/later; rsync -aHAX src/ mnt/host/; mkdir mnt/host/d2/cdmi_snapshots/newest
 		mkdir -m 710 mnt/above; setfacl -m u:1234:x mnt/above; mv mnt/host mnt/above; echo lost >mnt/unsaved
 		mkdir -p mnt/books/cdmi_snapshots/a; cdmifs retain --for 1h mnt/books >/dev/null; get cdmi_objectID mnt/above/host/file`)

@@ -37,7 +37,7 @@ func TestAScrubNamesEveryPathAndABackupHeals(t *testing.T) {
 	}
 	inHost := "/host/d1/victim /host/cdmi_snapshots/a/d1/victim /host/cdmi_snapshots/b/d1/victim"
 	for path, want := range map[string]string{
-		"mnt/link": "/link", "mnt/host": inHost, "mnt": inHost + " /link /cdmi_snapshots/c/host/d1/victim",
+		"mnt/link": "/host/d1/victim", "mnt/host": inHost, "mnt": inHost + " /link /cdmi_snapshots/c/host/d1/victim",
 		"$S": "/host/cdmi_snapshots/a/d1/victim /host/cdmi_snapshots/b/d1/victim", "$S/a": "/host/cdmi_snapshots/a/d1/victim",
 	} {
 		if got := named(path); got != want {

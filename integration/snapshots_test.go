@@ -25,7 +25,7 @@ func backedUp(t *testing.T, args ...string) jobs {
 func TestSnapshotsKeepEverything(t *testing.T) {
 	v := backedUp(t)
 	v.Run(`setfattr -n user.cdmi_mimetype -v text/plain mnt/host/file; mkdir $S/monday; cp -a src monday
-		echo two >src/file; rm -r src/d3; mkdir src/new; chmod 700 src/d4; rsync -aHAX --delete src/ mnt/host/; cdmifs snapshot create mnt/host tuesday
+		echo second >src/file; rm -r src/d3; mkdir src/new; chmod 700 src/d4; rsync -aHAX --delete src/ mnt/host/; cdmifs snapshot create mnt/host tuesday
 		find mnt/host -mindepth 1 -delete; cdmifs gc mnt`)
 	for range 2 {
 		v.Same("monday", "$S/monday")
@@ -34,7 +34,7 @@ func TestSnapshotsKeepEverything(t *testing.T) {
 		v.Remount()
 	}
 	v.Expect(`find $S -type f -printf '%i %n\n' | sort | uniq -c | awk '$1 != $3' | wc -l; ls -i $S/monday | grep -c "$(stat -c %i $S/monday/file)"`, "0\n1")
-	v.Expect(`rsync -aH $S/ both/; stat -c %h both/*/file; cat both/*/file`, "2\n2\none\ntwo")
+	v.Expect(`rsync -aH $S/ both/; stat -c %h both/*/file; cat both/*/file`, "2\n2\none\nsecond")
 	v.Expect(`cdmifs snapshot diff mnt/host monday tuesday | grep -av '^- d3/.'`, "M d1/link\n- d3/\nU d4/\nM file\n+ new/")
 	v.Expect(`cat mnt/cdmi_objectid/$(get cdmi_objectID $S/monday/file)`, "one")
 	before := v.Status().UniqueBytes

@@ -23,7 +23,7 @@ type section struct {
 
 var sections = []section{
 	{"peers", peers}, {"files", manyFiles}, {"index", largeIndex}, {"huge", hugeFile},
-	{"nights", thirtyNights}, {"random", randomAccess}, {"load", load}, {"jobs", jobs},
+	{"nights", thirtyNights}, {"random", randomAccess}, {"load", load}, {"jobs", jobs}, {"snapshots", snapshots},
 }
 
 // bench is what every section works with.

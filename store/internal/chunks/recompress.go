@@ -29,7 +29,7 @@ func (r *Run) Recompress(ctx context.Context, before, deadline time.Time, frugal
 	for id, record := range records {
 		_, born := r.born[id]
 		u := use[id]
-		if compresses := u.bytes < u.plainBytes-u.plainBytes/32; record.tight {
+		if compresses := u.dataBytes < u.plainBytes-u.plainBytes/32; record.tight {
 			done, total = done+u.plainBytes, total+u.plainBytes
 		} else if compresses && !born && !u.damaged && record.written <= before.Unix() {
 			chosen, total, packs.sizes[id] = append(chosen, id), total+u.plainBytes, record.length
@@ -86,7 +86,10 @@ func (t *tightener) empty(ctx context.Context, id blob.ID, residents []resident,
 		if errors.Is(err, wire.ErrCorrupt) {
 			emptied, err = false, nil // a later copy of the data may still heal it
 		}
-		if advance(residents[i].entry.Length); err == nil && (len(t.plain) >= tightFrameTarget || len(t.slots) >= mostSlots || i == len(residents)-1) {
+		if key.Kind == pack.Data {
+			advance(residents[i].entry.Length)
+		}
+		if err == nil && (len(t.plain) >= tightFrameTarget || len(t.slots) >= mostSlots || i == len(residents)-1) {
 			err = errors.Join(t.flush(id), ctx.Err())
 		}
 	}

@@ -7,6 +7,7 @@ import (
 
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/pack"
 	"cdmifs/store/internal/wire"
 )
 
@@ -97,14 +98,18 @@ func (r *Run) Mark(key Key) error { return r.marks.add(markOf(key)) }
 // packUse is how much of a pack the index refers to.
 type packUse struct {
 	entries, bytes int64
-	plainBytes     int64
-	damaged        bool
+	// dataBytes is the data chunks' part of bytes, and plainBytes their length.
+	dataBytes, plainBytes int64
+	damaged               bool
 }
 
-func tally(use map[blob.ID]packUse, entry *Entry) {
+func tally(use map[blob.ID]packUse, kind pack.Kind, entry *Entry) {
 	for _, home := range entry.Homes() {
 		u := use[home.Pack]
-		use[home.Pack] = packUse{u.entries + 1, u.bytes + int64(entry.Share), u.plainBytes + int64(entry.Length), u.damaged || entry.Damaged}
+		if u.entries, u.bytes, u.damaged = u.entries+1, u.bytes+int64(entry.Share), u.damaged || entry.Damaged; kind == pack.Data {
+			u.dataBytes, u.plainBytes = u.dataBytes+int64(entry.Share), u.plainBytes+int64(entry.Length)
+		}
+		use[home.Pack] = u
 	}
 }
 
@@ -117,8 +122,8 @@ func usedPacks(ctx context.Context, latest func() (kv.View, error)) (map[blob.ID
 	defer view.Close()
 	use := map[blob.ID]packUse{}
 	records, err := packRecords(view)
-	return use, records, errors.Join(err, eachEntry(view, func(_ Key, entry *Entry) error {
-		tally(use, entry)
+	return use, records, errors.Join(err, eachEntry(view, func(key Key, entry *Entry) error {
+		tally(use, key.Kind, entry)
 		return ctx.Err()
 	}))
 }
@@ -144,7 +149,7 @@ func (r *Run) Sweep(ctx context.Context, view kv.Reader) error {
 		case err != nil:
 			return err
 		case live:
-			tally(use, entry)
+			tally(use, key.Kind, entry)
 		case r.Result.DroppedChunks%sweepBatch == 0:
 			return r.Commit()
 		}

@@ -55,7 +55,7 @@ func (s *Store) verifyIndex(ctx context.Context, config VerifyConfig) (map[blob.
 	err = eachEntry(view, func(key Key, entry *Entry) error {
 		found.add(key.Kind, *entry, 1)
 		config.Progress("checking the index", found.DataChunks+found.TreeChunks, recorded.DataChunks+recorded.TreeChunks)
-		tally(use, entry)
+		tally(use, key.Kind, entry)
 		for _, home := range entry.Homes() {
 			if int64(home.At)+int64(entry.FrameLength) > packs[home.Pack].length {
 				config.Report(fmt.Sprintf("chunk %s lies beyond the committed end of pack %s", key.ID, home.Pack))
