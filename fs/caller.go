@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"fmt"
+	"math/bits"
 	"os"
 	"slices"
 	"strconv"
@@ -55,7 +56,7 @@ var copiers = []string{"cp", "mv", "rsync", "tar", "bsdtar", "pax", "star", "cpi
 type datings [256]atomic.Uint64
 
 func (d *datings) slot(by caller, ino store.Ino) (*atomic.Uint64, uint64) {
-	return &d[int(ino)%len(d)], uint64(ino)<<22 ^ uint64(by.Pid) // a pid has 22 bits
+	return &d[(ino^ino>>42)%store.Ino(len(d))], bits.RotateLeft64(uint64(ino), 22) ^ uint64(by.Pid) // a pid has 22 bits
 }
 
 func (d *datings) note(by caller, ino store.Ino) {
@@ -70,7 +71,11 @@ func (f *front) isCopying(by caller, ino store.Ino) bool {
 }
 
 func isCopier(by caller) bool {
-	return slices.Contains(copiers, strings.Join(statusOf(by, "Name"), " "))
+	name := strings.Join(statusOf(by, "Name"), " ")
+	if version := strings.IndexAny(name, "-_.0123456789"); version > 0 {
+		name = name[:version]
+	}
+	return slices.Contains(copiers, name)
 }
 
 // wasKilled reports whether the caller is closing its files because a signal ended it.

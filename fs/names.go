@@ -41,6 +41,7 @@ func (f *front) takeSnapshot(header *fuse.InHeader, dir store.Ino, name string, 
 		f.log.Warn("a snapshot was not taken", "name", name, "directory", dir, "cause", err)
 		return err
 	}
+	f.datings.note(header.Caller, taken.Top) // it may be a copier, and about to replay attributes
 	attr, err := f.volume.Attr(taken.Top)
 	fillEntry(out, &attr)
 	return err

@@ -100,7 +100,7 @@ func (f *front) setXattr(header *fuse.InHeader, name string, value []byte, flags
 			return err
 		}
 		// A copy never sets a lock. Nor does anything here but on a snapshot, so that nobody believes in one that is not there.
-		if xattrmap.ClassOf(item, false) == xattrmap.Lock && value != nil && (!ino.IsSnapshot() || f.isCopying(header.Caller, ino)) {
+		if xattrmap.ClassOf(item, false) == xattrmap.Lock && value != nil && (!ino.IsSnapshot() || header.Pid == 0 || f.isCopying(header.Caller, ino)) {
 			return store.ErrNotPermitted
 		}
 		// What a copy brings into a job container stays as inert as it was outside.

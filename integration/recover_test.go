@@ -79,9 +79,37 @@ func TestAnOldCopyOfTheMetadataCollectsNothing(t *testing.T) {
 	v.Unmount()
 	v.Run(`rm -r "$STORE/meta"; mv old "$STORE/meta"`)
 	v.Refuse(`cdmifs gc "$STORE"`, 1, "cdmifs recover")
+	v.Refuse(`cdmifs mount "$STORE" mnt`, 1, "cdmifs recover")
 	v.Run(`cdmifs recover "$STORE"`)
 	v.Mount()
 	v.Same("src", "mnt/host")
+}
+
+func TestStrayRootsAreNeitherOverwrittenNorReasonToRebuild(t *testing.T) {
+	v := rig.Mounted(t)
+	v.Run(`mkdir mnt/cdmi_snapshots/a; cp -a "$STORE/roots" old; cdmifs snapshot delete mnt a; echo live >mnt/live; cp -a old/* "$STORE/roots"
+		next=$STORE/roots/$(printf %08x $((0x$(ls old) + 1))); echo damaged >$next; mkdir mnt/cdmi_snapshots/b; grep -q damaged $next`)
+	v.Unmount()
+	v.Expect(`cdmifs recover "$STORE" | cut -d, -f1`, "the metadata is sound")
+	v.Refuse(`cdmifs gc "$STORE"`, 1, "deleted or lost")
+	v.Refuse(`rm "$STORE/roots/$(ls old)"; cdmifs gc "$STORE"`, 1, "is damaged; move it away")
+	v.Run(`rm $(grep -l damaged "$STORE"/roots/*)`)
+}
+
+func TestRecoveryOfDirectoriesThatWereMoved(t *testing.T) {
+	v, copied := rig.Mounted(t), rig.New(t)
+	v.Run(`cd mnt; mkdir -p hosts/old h/proj/sub other; echo secret >hosts/old/f; echo doc >h/proj/doc
+		mkdir hosts/old/cdmi_snapshots/s1 hosts/cdmi_snapshots/all h/cdmi_snapshots/s
+		mv h/proj other; mkdir other/proj/sub/cdmi_snapshots/s other/cdmi_snapshots/brief
+		cdmifs retain --for 1s --autodelete other/cdmi_snapshots/brief
+		mkdir -m 700 archive; mv hosts/old archive; cdmifs retain --hold legal archive
+		mkdir ` + copied.Store + `; cp -a "$STORE"/{volume.json,roots,packs} ` + copied.Store)
+	copied.Run(`sleep 2; cdmifs recover "$STORE"`)
+	copied.Mount()
+	copied.Refuse("cdmifs snapshot delete mnt/archive/old s1", 1, "legal")
+	copied.Expect("cd mnt; stat -c %a archive; cat archive/old/f; diff -r h h/cdmi_snapshots/s; diff -r hosts hosts/cdmi_snapshots/all; sleep .5; ls other/cdmi_snapshots",
+		"700\nsecret\nbrief")
+	copied.Run("cdmifs gc mnt; while [ -n \"$(ls mnt/other/cdmi_snapshots)\" ]; do sleep .1; done")
 }
 
 // nights takes numbered snapshots, each of which holds its number and the hash of its data. It notes those that were acknowledged.

@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"runtime"
 	"testing"
 	"time"
 
@@ -161,4 +162,19 @@ func TestSpaceComesBackAfterAPrune(t *testing.T) {
 	v := rig.Mounted(t)
 	v.Run("head -c 1M /dev/urandom >mnt/file; mkdir mnt/cdmi_snapshots/a; rm mnt/file; mkdir mnt/cdmi_snapshots/b; cdmifs gc mnt; cdmifs snapshot prune mnt --keep-last 1")
 	rig.Eventually(t, time.Minute, "the space is back", func() bool { return v.Status().StoredBytes < 1<<19 })
+}
+
+func TestDuCountsHardLinksByTheirNames(t *testing.T) {
+	rig.Mounted(t).Expect(`cd mnt; mkdir d e; head -c 4M /dev/urandom >d/a; ln d/a e/b
+		for paths in "d/a e/b" "d d/a" "d e/b"; do cdmifs du --json $paths | grep -c 'freed_bytes": 0' || true; done`, "0\n1\n0")
+}
+
+func TestWhoeverTakesASnapshotMayBeACopierAndSetsNoLock(t *testing.T) {
+	v := rig.Mounted(t)
+	runtime.LockOSThread()
+	defer runtime.UnlockOSThread()
+	must(t, os.Mkdir(v.Path("cdmi_snapshots/a"), 0o755))
+	expectErr(t, "a hold", unix.Setxattr(v.Path("cdmi_snapshots/a"), "user.cdmi_hold_id", []byte("x"), 0), unix.EPERM)
+	v.Refuse(`mkdir -p src/cdmi_snapshots/b; ln -s "$(which rsync)" rsync-3.5; ./rsync-3.5 -aX src/ mnt/`, 23, "not permitted")
+	v.Refuse("touch mnt/file; cdmifs retain --autodelete mnt/file", 1, "needs a period")
 }

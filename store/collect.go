@@ -44,6 +44,7 @@ func (v *Volume) Collect(ctx context.Context, thorough bool, progress func(Progr
 			c.finish(released, time.Since(began), fullOr(err))
 			c.recovered.Store(c.recovered.Load() && err != nil)
 			v.changes.signal()
+			notify(v.locks.due)
 		}
 		return err
 	})

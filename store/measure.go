@@ -25,15 +25,16 @@ type measurer struct {
 	view            kv.Reader
 	inside, outside *marker
 	named           map[Ino]int
+	places          map[Place]int
 	// above remembers for directories which of the named holds them, or -1.
 	above map[Ino]int
 }
 
 func addSize(total *int64, size int64) { *total += min(size, math.MaxInt64-*total) }
 
-// Measure weighs inodes with all that is listed beneath them. So a directory's snapshots count
+// Measure weighs inodes, each named by a place, with all that is listed beneath them. So a directory's snapshots count
 // only if they are named too. A part of a snapshot frees nothing, since it cannot go alone.
-func (v *Volume) Measure(ctx context.Context, inos []Ino, progress func(Progress)) (Measured, error) {
+func (v *Volume) Measure(ctx context.Context, inos []Ino, places []Place, progress func(Progress)) (Measured, error) {
 	if err := take(ctx, v.collector.turn); err != nil { // it would take chunks from under the view
 		return Measured{}, err
 	}
@@ -49,11 +50,11 @@ func (v *Volume) Measure(ctx context.Context, inos []Ino, progress func(Progress
 	scale := chunks.NewScale(v.runConfig(progress))
 	defer scale.Close()
 	m := measurer{
-		Measured: Measured{Logical: make([]int64, len(inos))}, view: view, named: map[Ino]int{}, above: map[Ino]int{},
+		Measured: Measured{Logical: make([]int64, len(inos))}, view: view, named: map[Ino]int{}, places: map[Place]int{}, above: map[Ino]int{},
 		inside: v.newMarker(ctx, view, scale.Inside), outside: v.newMarker(ctx, view, scale.Outside),
 	}
 	for i, ino := range slices.Backward(inos) {
-		m.named[ino] = i
+		m.named[ino], m.places[places[i]] = i, i
 	}
 	report := reporter(progress)
 	if err := eachSoundInode(ctx, view, func(done, total int64) { report("reading the tree", done, total) }, m.file); err != nil {
@@ -71,13 +72,13 @@ func (m *measurer) file(i *inode) error {
 	if i.Mode.Type() != TypeRegular {
 		return nil
 	}
-	holder, isNamed := m.named[i.Ino]
+	holder, elsewhere := -1, 0
 	var failure error
-	var elsewhere int
-	if !isNamed {
-		holder = -1
-	}
 	err := eachLink(m.view, i, func(at link) bool {
+		if named, isNamed := m.places[Place{at.dir, at.name}]; isNamed {
+			holder = named
+			return true
+		}
 		var above int
 		if above, failure = m.holderOf(at.dir); above < 0 {
 			elsewhere++
@@ -89,9 +90,6 @@ func (m *measurer) file(i *inode) error {
 	if err = cmp.Or(err, failure); err == nil && holder >= 0 {
 		addSize(&m.Logical[holder], i.Size)
 		err = m.inside.file(i)
-	}
-	if isNamed { // by one of its names
-		elsewhere--
 	}
 	if err == nil && (holder < 0 || elsewhere > 0) {
 		err = m.outside.file(i)

@@ -214,13 +214,47 @@ func (v *Volume) findStrayRoots() error {
 	return err
 }
 
-// strayRoots says what findStrayRoots found. The metadata may be an old copy, and their data then looks like garbage.
+// strayRoots says what findStrayRoots found. Their data looks like garbage.
 func (v *Volume) strayRoots() error {
-	if strays := v.snapshots.strays.Load(); strays != nil && len(*strays) > 0 {
-		return fmt.Errorf("%s/ holds %d snapshots that the metadata does not know, such as %s; run `cdmifs recover`, or move those files away to give them up",
-			rootsName, len(*strays), (*strays)[0])
+	strays := v.snapshots.strays.Load()
+	if strays == nil || len(*strays) == 0 {
+		return nil
+	} else if err := v.refuseOldMetadata(); err != nil {
+		return err
+	}
+	name := rootsName + "/" + (*strays)[0].String()
+	if _, err := v.readRoot((*strays)[0]); err != nil {
+		return fmt.Errorf("%s is damaged; move it away, or put a copy in its place and run `cdmifs recover --force`", name)
+	}
+	return fmt.Errorf("%s is one of %d files of snapshots that were deleted or lost; move them away, or run `cdmifs recover --force` "+
+		"to bring them back and give up all that is in no snapshot", name, len(*strays))
+}
+
+// refuseOldMetadata fails if roots/ holds a snapshot that was taken after the metadata's last commit.
+func (v *Volume) refuseOldMetadata() error {
+	t := &v.snapshots
+	t.mu.RLock()
+	last := t.totals.lastSerial
+	t.mu.RUnlock()
+	for _, id := range *t.strays.Load() {
+		if root, err := v.readRoot(id); err == nil && root.serial > last {
+			return fmt.Errorf("%w: %s/ is older than the snapshot %q in %s/%s; -o ro shows what it has, and `cdmifs recover` brings back every snapshot",
+				ErrCorrupt, metaName, root.name, rootsName, id)
+		}
 	}
 	return nil
+}
+
+func (v *Volume) readRoot(id roots.ID) (rootRecord, error) {
+	record, err := v.snapshots.files.Get(id)
+	if err != nil {
+		return rootRecord{}, err
+	}
+	root, err := decodeRoot(record)
+	if err == nil && root.number() != id {
+		err = fmt.Errorf("%w: it is the file of another snapshot", ErrCorrupt)
+	}
+	return root, err
 }
 
 func (v *Volume) rootsFailure() error {

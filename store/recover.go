@@ -14,7 +14,6 @@ import (
 
 	"cdmifs/store/internal/blob/dirblob"
 	"cdmifs/store/internal/kv/badgerkv"
-	"cdmifs/store/internal/roots"
 )
 
 // ErrSound means that a volume's metadata needs no recovery.
@@ -106,15 +105,10 @@ func (r *recovery) checkNeed() error {
 	}
 }
 
-// verifyMetadata takes an old copy for damaged, if roots/ holds a sound file that it does not know.
+// verifyMetadata takes an old copy for damaged.
 func (r *recovery) verifyMetadata(v *Volume) error {
-	if err := v.findStrayRoots(); err != nil {
+	if err := cmp.Or(v.findStrayRoots(), v.refuseOldMetadata()); err != nil {
 		return err
-	}
-	for _, id := range *v.snapshots.strays.Load() {
-		if _, err := v.snapshots.files.Get(id); err == nil {
-			return ErrCorrupt
-		}
 	}
 	return eachSoundInode(r.ctx, v.meta, func(done, total int64) { reporter(r.Progress)("checking the metadata", done, total) },
 		func(*inode) error { return nil })
@@ -199,18 +193,6 @@ func (r *recovery) readRoots() (newest []rootRecord, err error) {
 	}
 	slices.SortFunc(newest, func(a, b rootRecord) int { return cmp.Compare(b.serial, a.serial) })
 	return newest, nil
-}
-
-func (r *recovery) readRoot(id roots.ID) (rootRecord, error) {
-	record, err := r.snapshots.files.Get(id)
-	if err != nil {
-		return rootRecord{}, err
-	}
-	root, err := decodeRoot(record)
-	if err == nil && root.number() != id {
-		err = fmt.Errorf("%w: it is the file of another snapshot", ErrCorrupt)
-	}
-	return root, err
 }
 
 // enterAll renames a snapshot whose name a newer one has: a copy may still hold one that was deleted.

@@ -15,28 +15,25 @@ type grower struct {
 	*recovery
 	// bare holds the directories that exist only as the way to others.
 	bare map[Ino]bool
-	// newest holds the serial of each directory's newest snapshot, and serial that of the one in hand.
-	newest map[Ino]Position
-	serial Position
 	// renumbered leads from hard-linked files of the snapshot in hand to their copies, where their numbers were taken.
 	renumbered map[Ino]Ino
 	made       int64
 }
 
 func (r *recovery) regrow(records []rootRecord) error {
-	g := grower{recovery: r, bare: map[Ino]bool{Root: true}, newest: map[Ino]Position{}}
-	for _, root := range records {
-		g.newest[root.dir] = root.serial
-	}
+	g := grower{recovery: r, bare: map[Ino]bool{Root: true}}
 	if len(records) > 0 {
 		if err := g.dress(Root, &records[0].way[0].inode, manifest.Ref{}); err != nil {
 			return err
 		}
 	}
+	// The ways say where directories lay last, which a snapshot of one above them may not know.
 	for _, root := range records {
 		if err := g.makeWay(root.way); err != nil {
 			return err
 		}
+	}
+	for _, root := range records {
 		if err := g.fillFromNewest(root.dir); err != nil {
 			return err
 		}
@@ -47,7 +44,9 @@ func (r *recovery) regrow(records []rootRecord) error {
 			if !step.lock.Binds() {
 				continue
 			}
-			if err := g.changeLock(step.Ino, func(lock *Lock) error { *lock = step.lock; return nil }); err != nil && !errors.Is(err, ErrStale) {
+			if err := g.changeLock(step.Ino, func(lock *Lock) error { *lock = step.lock; return nil }); errors.Is(err, ErrStale) {
+				g.report("", "the lock of the directory %q is lost: the snapshots' files disagree about what lies in it", step.home.name)
+			} else if err != nil {
 				return err
 			}
 		}
@@ -95,7 +94,7 @@ func (g *grower) fillFromNewest(dir Ino) error {
 			return err
 		}
 	}
-	g.serial, g.renumbered = chosen.serial, map[Ino]Ino{}
+	g.renumbered = map[Ino]Ino{}
 	top, _, err := g.manifests.At(chosen.root, 0)
 	if err == nil {
 		err = g.item(link{}, top)
@@ -131,12 +130,12 @@ func (g *grower) item(at link, item *manifest.Item) (err error) {
 	}
 	g.made++
 	reporter(g.Progress)("rebuilding the tree", g.made, 0)
-	switch serial, hasSnapshots := g.newest[record.Ino]; {
-	case g.bare[record.Ino]:
+	switch inPlace := g.liesAt(record.Ino, at); {
+	case inPlace && g.bare[record.Ino]:
 		delete(g.bare, record.Ino)
 		err = g.dress(record.Ino, &record, item.Labels)
-	case hasSnapshots && (serial > g.serial || g.exists(record.Ino)):
-		return nil // it comes from a later snapshot, and lies where that found it
+	case inPlace && record.Mode.IsDir():
+		return nil // a later snapshot has filled it
 	default:
 		var linked bool
 		if linked, err = g.number(at, &record); linked || err != nil {
@@ -148,6 +147,16 @@ func (g *grower) item(at link, item *manifest.Item) (err error) {
 		return err
 	}
 	return g.eachItem(item.Children, func(child *manifest.Item) error { return unlessDamage(g.item(link{record.Ino, child.Name}, child)) })
+}
+
+// liesAt reports whether ino has been made under a name. The top of a snapshot has none, and lies anywhere.
+func (g *grower) liesAt(ino Ino, at link) bool {
+	n, err := g.locked(ino)
+	if err != nil {
+		return false
+	}
+	defer g.unlock(n)
+	return at == link{} || n.home == at
 }
 
 // number links to a file that has been made, or else gives its record a number that is free.

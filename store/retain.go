@@ -30,7 +30,6 @@ func (a Actor) Retain(ino Ino, change func(*Lock)) error {
 		return err
 	}
 	t.mirroring.Lock()
-	defer t.mirroring.Unlock()
 	err := v.changeLock(ino, func(lock *Lock) error {
 		old := *lock
 		lock.Holds = slices.Clone(lock.Holds)
@@ -43,10 +42,15 @@ func (a Actor) Retain(ino Ino, change func(*Lock)) error {
 	if s := t.holding(ino); err == nil && s != nil {
 		err = v.mirrorOne(s)
 	}
+	t.mirroring.Unlock()
 	if t.unsettle(); err != nil {
 		return err
 	}
-	return v.Sync() // what is locked must not be lost in a crash either
+	// What is locked must not be lost in a crash either, nor be unlocked by a recovery.
+	if attr, _ := v.Attr(ino); ino.IsLive() && attr.Mode.IsDir() {
+		err = v.mirrorRoots(context.Background(), false)
+	}
+	return cmp.Or(v.Sync(), err)
 }
 
 func (a Actor) mayRetain(ino Ino) error {
@@ -201,7 +205,7 @@ func (v *Volume) AwaitExpired(ctx context.Context) (Ino, Owner, error) {
 			return 0, Owner{}, err
 		}
 		var alarm <-chan time.Time
-		if len(first) > 0 {
+		if len(first) > 0 && !v.collector.recovered.Load() { // or else a restore of an old copy would lose it unseen
 			second, rest := splitKey(first[0].Key)
 			if wait := time.Until(time.Unix(int64(second), 0)); wait > 0 {
 				alarm = time.After(min(wait, time.Hour)) // the clock may be set meanwhile

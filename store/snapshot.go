@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io/fs"
 	"strings"
 	"unicode"
 	"unicode/utf8"
@@ -101,6 +102,11 @@ func (a Actor) takeInTurn(ctx context.Context, at link, progress func(Progress))
 		return nil, fmt.Errorf("%w: a snapshot is never replaced", ErrExists)
 	} else if t.count() >= MaxSnapshots {
 		return nil, fmt.Errorf("%w: a volume holds up to %d snapshots; prune some", ErrTooManyLinks, MaxSnapshots)
+	}
+	if _, err := t.files.Get((&snapshot{serial: t.freeSerial()}).number()); !errors.Is(err, fs.ErrNotExist) {
+		if err := v.findStrayRoots(); err != nil { // one was put there since they were last looked for
+			return nil, err
+		}
 	}
 	t.tracking.Store(true)
 	defer t.endBuild()

@@ -11,6 +11,7 @@ import (
 	"sync"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"cdmifs/store/internal/chunks"
 	"cdmifs/store/internal/manifest"
@@ -115,7 +116,9 @@ func TestSnapshotsBesideWritersAndTheCollector(t *testing.T) {
 		var running sync.WaitGroup
 		running.Go(func() {
 			for rng := rand.New(rand.NewPCG(2, uint64(round))); !stop.Load(); {
-				v.churn(rng, dirs)
+				if v.churn(rng, dirs); rng.IntN(20) == 0 { // or else every commit has a full buffer of tiny chunks to store
+					time.Sleep(time.Millisecond)
+				}
 			}
 		})
 		running.Go(func() {

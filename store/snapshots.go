@@ -143,12 +143,12 @@ func (t *snapshots) remove(s *snapshot) {
 	t.totals.snapshots--
 }
 
-// freeSerial returns the next serial whose number is not in use.
+// freeSerial returns the next serial whose number is not in use, by a stray file either.
 func (t *snapshots) freeSerial() Position {
 	t.mu.RLock()
 	defer t.mu.RUnlock()
 	s := snapshot{serial: t.totals.lastSerial + 1}
-	for t.byNumber[s.number()] != nil {
+	for t.byNumber[s.number()] != nil || slices.Contains(*t.strays.Load(), s.number()) {
 		s.serial++
 	}
 	return s.serial

@@ -96,7 +96,7 @@ func Open(dir string, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.purgeOrphans); err != nil {
+	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.checkAge, v.purgeOrphans); err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -249,6 +249,14 @@ func (v *Volume) openTree() (err error) {
 		_ = v.space.Admit(0, 0) // fills the reserve; a full disk must still mount
 	}
 	return nil
+}
+
+// checkAge keeps old metadata from being built on: the snapshots that it lacks would be lost.
+func (v *Volume) checkAge() error {
+	if v.opts.ReadOnly {
+		return nil
+	}
+	return v.refuseOldMetadata()
 }
 
 // Close makes everything durable. An error means that something was not stored.

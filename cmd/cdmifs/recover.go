@@ -47,7 +47,7 @@ It can be interrupted and run again. What it could not save is named, and the ex
 			err = report.print()
 		}
 		if err == nil && r.Problems > 0 {
-			err = fmt.Errorf("%q mounts again, but not all that is named above could be saved; %s", args[0], healingAdvice)
+			err = fmt.Errorf("%q mounts again, but not all that is named above could be saved; where data is damaged, %s", args[0], healingAdvice)
 		}
 		return err
 	})
@@ -62,5 +62,5 @@ func (r *recoverReport) print() error {
 	if r.KeptAside != "" {
 		err = errors.Join(err, printLine("the old metadata is in %s", r.KeptAside))
 	}
-	return errors.Join(err, printLine("no space comes back until you run `cdmifs gc`"))
+	return errors.Join(err, printLine("files have lost their own locks; nothing is collected or autodeleted until you run `cdmifs gc`"))
 }

@@ -112,7 +112,7 @@ func (r *statusReport) rows() [][]string {
 		rows = append(rows, []string{"Note", "the packs are held for a copy, so no space comes back"})
 	}
 	if r.Recovered {
-		rows = append(rows, []string{"Note", "since the recovery no space comes back; run `cdmifs gc` once you have all that you need"})
+		rows = append(rows, []string{"Note", "since the recovery nothing is collected or autodeleted; run `cdmifs gc` once you have all that you need"})
 	}
 	if r.Collecting {
 		rows = append(rows, []string{"Running", "collection"})

@@ -60,7 +60,7 @@ func NewIn(t *testing.T, disk string) *Volume {
 			return
 		}
 		if v.daemon != nil {
-			v.Unmount() // also a daemon that a script has started in its place
+			v.Unmount()
 		}
 		if !v.Damaged && !t.Skipped() {
 			v.Check()

@@ -23,13 +23,14 @@ type performer struct {
 	found    func(control.Finding) error
 
 	targets []store.Ino
+	places  []store.Place
 	reply   control.Reply
 }
 
 func (p *performer) perform() (control.Reply, error) {
 	for _, uri := range p.URIs {
 		found, err := p.objects.Resolve(p.who, string(uri))
-		if p.targets = append(p.targets, found.Ino); err != nil {
+		if p.targets, p.places = append(p.targets, found.Ino), append(p.places, found.Place); err != nil {
 			return p.reply, fmt.Errorf("%q: %w", uri, err)
 		}
 	}
@@ -94,13 +95,16 @@ func (p *performer) scrub() (err error) {
 }
 
 func (p *performer) measure() error {
-	measured, err := p.objects.Volume.Measure(p.ctx, p.targets, p.progress)
+	measured, err := p.objects.Volume.Measure(p.ctx, p.targets, p.places, p.progress)
 	p.reply.Measured = &measured
 	return err
 }
 
 func (p *performer) retain() error {
 	if wanted := p.Lock; wanted != nil {
+		if own, _, _ := p.objects.Volume.Locks(p.targets[0]); !wanted.Binds() && !own.Binds() { // any fault shows below
+			return errors.New("--autodelete needs a period on the same path; give --for or --until too")
+		}
 		err := p.who.Retain(p.targets[0], func(l *store.Lock) {
 			if l.Holds, l.Autodelete = append(l.Holds, wanted.Holds...), l.Autodelete || wanted.Autodelete; wanted.Until != (store.Time{}) {
 				l.From, l.Until = wanted.From, wanted.Until
@@ -110,7 +114,8 @@ func (p *performer) retain() error {
 			return err
 		}
 	}
-	_, lock, err := p.objects.Volume.Locks(p.targets[0])
+	own, lock, err := p.objects.Volume.Locks(p.targets[0])
+	lock.Autodelete = own.Autodelete && own.Binds()
 	p.reply.Lock = &lock
 	return err
 }

@@ -102,14 +102,19 @@ func (p Policy) Run(who store.Actor, dir store.Ino, dryRun bool, interrupted fun
 			doomed = append(doomed, v.Top)
 		}
 	}
+	deleted := 0
 	for batch := range slices.Chunk(doomed, 32) {
-		if err := interrupted(); err != nil {
-			return nil, err
-		}
-		for _, err := range who.DeleteSnapshots(batch...) {
-			if err != nil && !errors.Is(err, store.ErrNotFound) {
-				return nil, err
+		if err = interrupted(); err == nil {
+			for _, failure := range who.DeleteSnapshots(batch...) {
+				if failure == nil {
+					deleted++
+				} else if !errors.Is(failure, store.ErrNotFound) {
+					err = cmp.Or(err, failure)
+				}
 			}
+		}
+		if err != nil {
+			return nil, fmt.Errorf("%w; %d of %d snapshots were deleted, and the log names them", err, deleted, len(doomed))
 		}
 	}
 	return verdicts, nil
