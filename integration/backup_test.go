@@ -10,6 +10,7 @@ import (
 )
 
 func TestLinuxTreeTwice(t *testing.T) {
+	t.Parallel()
 	v := rig.Mounted(t)
 	v.Run(`mkdir src; xz -dcT0 "$(ls /usr/src/linux-source-*.tar.xz | head -1)" | tar -x -C src --strip-components 1`)
 	v.Run("rsync -aHAX src/ mnt/one/")
@@ -80,6 +81,7 @@ func TestSQLite(t *testing.T) {
 }
 
 func TestRaceDetectorUnderLoad(t *testing.T) {
+	t.Parallel()
 	v := rig.New(t)
 	v.Binary = filepath.Join(v.Dir, "cdmifs-race")
 	must(t, rig.Build(v.Binary, true))

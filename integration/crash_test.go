@@ -57,6 +57,7 @@ func expectNoFalseWitness(v *rig.Volume) (vouched int) {
 }
 
 func TestKillsInMidBackup(t *testing.T) {
+	t.Parallel()
 	v, rng := rig.Mounted(t), rig.Random(t)
 	vouched := 0
 	for round := range 15 {
@@ -95,6 +96,7 @@ func TestKillsWhileTheVolumeIsMade(t *testing.T) {
 }
 
 func TestPowerCuts(t *testing.T) {
+	t.Parallel()
 	disk, rng := rig.NewDisk(t, 2048), rig.Random(t)
 	v := rig.NewIn(t, disk.Path)
 	v.Mount()

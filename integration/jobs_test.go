@@ -91,7 +91,8 @@ func TestSteeringInsideOneLargeTarget(t *testing.T) {
 
 	// A tree that is moved away during a pause is no longer the target.
 	v.Run("start d " + spec("delete", `["/copy/"]`) + "; cdmifs job pause $J/d; mv mnt/copy mnt/rescued; mkdir mnt/copy; cdmifs job start $J/d")
-	v.Run("cdmifs job wait $J/d; [ -e mnt/rescued/copy8/1 ] && [ -e mnt/copy ]")
+	v.Refuse("cdmifs job wait $J/d", 1, "it was moved")
+	v.Run("[ -e mnt/rescued/copy8/1 ] && [ -e mnt/copy ]")
 }
 
 func TestFailedTargetsDoNotStopTheOthers(t *testing.T) {
@@ -213,6 +214,7 @@ func TestCopiesStartNothing(t *testing.T) {
 }
 
 func TestCollectionsShowAsJobs(t *testing.T) {
+	t.Parallel()
 	v := mountedJobs(t)
 	v.Run(`head -c 9M /dev/urandom >mnt/f; sync mnt; rm mnt/f
 		until cdmifs job list mnt | grep -q 'system-gc.*Complete'; do sleep .1; done; while [ -n "$(ls $J)" ]; do sleep .1; done`)

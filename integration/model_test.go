@@ -178,6 +178,7 @@ func (s *side) describeAll(t *testing.T) (lines []string) {
 }
 
 func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
+	t.Parallel()
 	v, rng := rig.Mounted(t), rig.Random(t)
 	v.Run("mkdir plain mnt/tree")
 	ours, plain := &side{root: v.Path("tree")}, &side{root: filepath.Join(v.Dir, "plain")}

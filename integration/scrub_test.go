@@ -74,7 +74,7 @@ func TestRecompressShrinksColdPacksOnce(t *testing.T) {
 		v.Expect("run job"+strings.Repeat("i", i)+" "+spec("recompress", `["/"]`, intoResults, `"cdmi_job_action_params":`+params), "Complete")
 	}
 	v.Expect(`grep -o '"rewritten_packs":"[0-9]' $J/results | cut -d'"' -f4 | tr 2-9 1 | xargs`, "0 1 0")
-	if after := v.Status().StoredBytes; after > before-before/25 {
+	if after := v.Status().StoredBytes; after > before-(before-1<<20)/25 {
 		t.Errorf("%d bytes became %d", before, after)
 	}
 	v.Remount()

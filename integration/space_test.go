@@ -18,6 +18,7 @@ func packBytes(v *rig.Volume) int {
 }
 
 func TestSpaceComesBackByItself(t *testing.T) {
+	t.Parallel()
 	v := rig.Mounted(t)
 	for i := range 100 {
 		rig.Write(t, v.Path(fmt.Sprintf("%d.%d", i, i%5)), rig.Noise(uint64(i), 1<<20))
@@ -50,6 +51,7 @@ func TestCollectorRacesWritesOfWhatItDrops(t *testing.T) {
 }
 
 func TestDfAndDuAreHonest(t *testing.T) {
+	t.Parallel()
 	v := rig.NewIn(t, rig.NewDisk(t, 1024).Path)
 	v.Mount()
 	df := func(field string) int {

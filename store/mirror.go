@@ -116,7 +116,8 @@ func (v *Volume) mirrorOne(s *snapshot) error {
 }
 
 // mirrorRoots brings up to date the files of the directories whose way has changed, or all files.
-func (v *Volume) mirrorRoots(ctx context.Context, all bool) (err error) {
+func (v *Volume) mirrorRoots(ctx context.Context, all bool) error {
+	var err error
 	for _, dir := range v.snapshots.dirs() {
 		err = cmp.Or(err, v.mirrorDir(ctx, dir, all))
 	}

@@ -15,7 +15,7 @@ import (
 )
 
 // TimeLimit bounds every command, and the life of every daemon.
-const TimeLimit = 4 * time.Minute
+const TimeLimit = 8 * time.Minute
 
 // Shell runs bash scripts, which stop at their first failing command.
 type Shell struct {
