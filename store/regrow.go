@@ -185,7 +185,7 @@ func (g *grower) graft(name link, record inode, labels manifest.Ref) error {
 	if err := g.admit(recordGrowth); err != nil {
 		return err
 	}
-	if taken, err := g.Volume.entry(name); err != nil {
+	if taken, err := g.entry(name); err != nil {
 		return err
 	} else if taken.Ino != 0 { // by something newer
 		name.name = otherName(name.name, int64(record.Ino))

@@ -61,7 +61,7 @@ func cannotHaveSnapshots(err error) error {
 // CheckSnapshotName says why a name cannot be a snapshot's.
 func CheckSnapshotName(name string) error {
 	if err := checkName(name); err != nil || !utf8.ValidString(name) || strings.ContainsFunc(name, unicode.IsControl) {
-		return fmt.Errorf("%w: a snapshot's name is 1 to %d bytes of UTF-8 text with no slash, and not . or ..", cmp.Or(err, ErrInvalid), MaxName)
+		return fmt.Errorf("%w: a snapshot's name is 1 to %d bytes of UTF-8 text other than . and .., with no slash", cmp.Or(err, ErrInvalid), MaxName)
 	}
 	return nil
 }

@@ -109,7 +109,7 @@ type snapshots struct {
 func (v *Volume) loadSnapshots() error {
 	t := &v.snapshots
 	t.turn, t.totals = make(chan struct{}, 1), v.totals.snapshotTotals
-	t.mirror.init(roots.New(filepath.Join(v.dir, rootsName), v.config.volume))
+	t.init(roots.New(filepath.Join(v.dir, rootsName), v.config.volume))
 	t.byNumber, t.byName, t.byDir = map[snapshotNumber]*snapshot{}, map[link]*snapshot{}, map[Ino][]*snapshot{}
 	all, err := readSnapshots(v.meta)
 	if errors.Is(err, ErrCorrupt) && v.opts.ReadOnly {

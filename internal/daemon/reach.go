@@ -42,11 +42,12 @@ func AskAbout(ctx context.Context, paths []string, request control.Request, obse
 	var first mounts.Mount
 	for i, path := range paths {
 		m, uri, err := mounts.Locate(path)
-		if err != nil {
+		switch {
+		case err != nil:
 			return control.Reply{}, err
-		} else if i == 0 {
+		case i == 0:
 			first = m
-		} else if m.Store != first.Store {
+		case m.Store != first.Store:
 			return control.Reply{}, fmt.Errorf("%q and %q are in different volumes", paths[0], path)
 		}
 		request.URIs = append(request.URIs, []byte(uri))

@@ -94,12 +94,14 @@ func (o *Object) computed(item string) cdmi.Value {
 		return o.hash()
 	}
 	asked, isTwin := strings.CutSuffix(item, xattrmap.Provided)
-	if isTwin && xattrmap.ClassOf(asked, false) == xattrmap.Lock {
+	switch {
+	case !isTwin:
+	case xattrmap.ClassOf(asked, false) == xattrmap.Lock:
 		_, sum := o.locks()
 		return lockItem(&sum, asked)
-	} else if isTwin && asked == "cdmi_value_hash" {
+	case asked == "cdmi_value_hash":
 		return o.inherited(asked)
-	} else if isTwin && delivered[asked] != "" && o.inherited(asked) != nil {
+	case delivered[asked] != "" && o.inherited(asked) != nil:
 		return cdmi.Encode(delivered[asked])
 	}
 	return nil
