@@ -31,17 +31,20 @@ linters:
             - { pkg: github.com/hanwen/go-fuse, desc: the store knows nothing of FUSE }
             - { pkg: net/http, desc: the store knows nothing of HTTP }
         fronts:
-          files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**"]
+          files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**", "**/internal/cdmihttp/**", "**/internal/ds3/**", "**/internal/httpfront/**",
+            "**/internal/mirror/**", "**/internal/client/**"]
           deny:
             - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
         jobs:
-          files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**", "**/internal/prune/**"]
+          files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**", "**/internal/prune/**", "**/internal/canonical/**",
+            "**/internal/accounts/**", "**/internal/dedupe/**", "**/internal/upload/**", "**/internal/posix/**"]
           deny:
+            - { pkg: net/http, desc: jobs and objects know no front }
             - { pkg: cdmifs/fs, desc: jobs and objects know no front }
             - { pkg: cdmifs/internal/daemon, desc: jobs and objects know no front }
             - { pkg: cdmifs/internal/control, desc: jobs and objects know no front }
         rules-only:
-          files: ["**/xattrmap/**", "**/internal/cdmi/**"]
+          files: ["**/xattrmap/**", "**/internal/cdmi/**", "**/internal/jsonstream/**"]
           allow: [$gostd, cdmifs/internal/cdmi, golang.org/x/text, github.com/dustin/go-humanize]
         black-box:
           files: ["**/integration/*.go", "**/integration/rig/**"]

@@ -23,13 +23,13 @@ umount: build
 	bin/cdmifs umount $(call expand,MNT)
 
 test:
-	@scripts/need fuse3 rsync attr acl git sqlite3 e2fsprogs mount util-linux gcc libc6-dev xz-utils linux-source-6.1
+	@scripts/need fuse3 rsync attr acl git sqlite3 e2fsprogs mount util-linux curl gcc libc6-dev xz-utils linux-source-6.1
 	@[ "$$(id -u)" = 0 ] || echo "Not root: the tests that need it (power cut, full disk, several users, devices) will be skipped."
 	CGO_ENABLED=1 go test -race -timeout 8m $$(go list ./... | grep -v /integration)
 	go test -count 1 -parallel 4 -timeout 15m ./integration/...
 
 bench: build
-	@scripts/need fuse3 rsync attr sqlite3 xz-utils linux-source-6.1 restic borgbackup python3-pyfuse3 gocryptfs
+	@scripts/need fuse3 rsync attr sqlite3 xz-utils linux-source-6.1 curl restic borgbackup python3-pyfuse3 gocryptfs
 	go run ./integration/bench $(BENCH)
 
 lint: $(LINT)

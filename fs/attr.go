@@ -119,7 +119,7 @@ func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.St
 		}
 	}
 	attr, err := f.checked(&in.InHeader).SetAttr(ino, change)
-	if (attr.Roles&store.InJobs != 0 || ino.IsSnapshot()) && in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME {
+	if (attr.Roles.Acts() || ino.IsSnapshot()) && in.Valid&(fuse.FATTR_MTIME|fuse.FATTR_MTIME_NOW) == fuse.FATTR_MTIME {
 		f.datings.note(in.Caller, ino)
 	}
 	fillAttr(&out.Attr, &attr)

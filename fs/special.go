@@ -15,7 +15,7 @@ import (
 
 // The special names are found only if no real entry has them, and are never listed.
 
-const byIDDir store.Ino = 3
+const byIDDir = store.Pathless
 
 // idLinks numbers the symlinks in that directory. Each look-up gets a new node, so the
 // kernel can cache nothing of it, and only the latest are remembered.
@@ -107,6 +107,9 @@ func (f *front) lookupID(by caller, id string) (store.Attr, error) {
 	ino, ok := f.objects.Ino(id)
 	if !ok {
 		return store.Attr{}, store.ErrNotFound
+	}
+	if place, _ := f.actor(by).Locate(ino); place.Dir == store.Pathless { // there is no path to link to
+		return f.volume.Attr(ino)
 	}
 	return f.attr(by, f.links.add(ino))
 }

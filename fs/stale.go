@@ -18,7 +18,9 @@ func (f *front) forgetStale(changes []store.Stale) {
 	dir := changes[0].Dir
 	dirCached := dir != 0 && note(f.device.invalidateInode(dir, attributesOnly))
 	for _, change := range changes {
-		if dirCached || !change.Gone {
+		if change.Content {
+			note(f.device.invalidateInode(change.Ino, withContent))
+		} else if dirCached || !change.Gone {
 			note(f.device.invalidateInode(change.Ino, attributesOnly))
 		}
 		// Before it uses the name of a file the kernel asks for its attributes, hears ESTALE if it

@@ -104,7 +104,7 @@ func (f *front) setXattr(header *fuse.InHeader, name string, value []byte, flags
 			return store.ErrNotPermitted
 		}
 		// What a copy brings into a job container stays as inert as it was outside.
-		if attr.Roles&store.InJobs == 0 || xattrmap.ClassOf(item, false) != xattrmap.Ordinary || !f.isCopying(header.Caller, ino) {
+		if !attr.Roles.Acts() || xattrmap.ClassOf(item, false) != xattrmap.Ordinary || !f.isCopying(header.Caller, ino) {
 			return f.objects.Set(who, attr, item, value, flags)
 		}
 	}

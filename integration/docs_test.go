@@ -11,7 +11,7 @@ import (
 
 // Each page's console blocks are one session: "$" starts a command, ">" continues it, and the rest is its output.
 func TestExamplesInTheDocs(t *testing.T) {
-	for _, page := range []string{"jobs", "metadata", "backups"} {
+	for _, page := range []string{"jobs", "metadata", "backups", "http", "transfer"} {
 		t.Run(page, func(t *testing.T) {
 			text, err := os.ReadFile("../docs/" + page + ".md")
 			must(t, err)
@@ -28,7 +28,7 @@ func TestExamplesInTheDocs(t *testing.T) {
 					}
 				}
 			}
-			got := regexp.MustCompile("\n+").ReplaceAllString(rig.Mounted(t).Run(script.String()), "\n")
+			got := regexp.MustCompile("\n+").ReplaceAllString(rig.Served(t).Run(script.String()), "\n")
 			if got == "" || got != strings.TrimSpace(want.String()) {
 				t.Errorf("the examples print\n%s\nand the page says\n%s", got, &want)
 			}

@@ -63,7 +63,7 @@ func cloneTarget(t *task, destination string, into bool) error {
 	}
 	t.objectCount.Store(0)
 	copied, err := c.copyTree(t.top(), c.Dir, string(c.Name))
-	t.report = cdmi.Encode(map[string]cdmi.ObjectID{"objectID": t.objects.ID(copied)})
+	t.reportObject(copied)
 	return err
 }
 

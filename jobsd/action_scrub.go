@@ -9,6 +9,7 @@ import (
 	"unicode/utf8"
 
 	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
 
@@ -80,7 +81,7 @@ func (t *task) reached(memo *scrubMemo, at store.ScrubCursor, found *store.Probl
 			result.TargetBase64 = []byte(result.Target)
 		}
 		if queue := t.snapshot().Results; queue != 0 {
-			step.Put = []store.Put{{Queue: queue, Value: cdmi.Encode(result)}}
+			step.Put = []store.Put{{Queue: queue, Value: cdmi.Encode(result), Type: objects.JSONValue}}
 		}
 		if t.found != nil {
 			t.found(*found)

@@ -167,7 +167,7 @@ func (j *job) result(r *record, c *current, last status, failure error, within .
 	} else if last == complete {
 		result.Result = j.outcome
 	}
-	return store.Put{Queue: r.Results, Value: cdmi.Encode(result)}
+	return store.Put{Queue: r.Results, Value: cdmi.Encode(result), Type: objects.JSONValue}
 }
 
 // abandoned returns the result for a target in hand that has left its queue, and must not vanish.

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 
@@ -24,6 +25,10 @@ type Actor struct {
 	groups []uint32
 	// checked means that the kernel has checked the permissions, and knows of the change.
 	checked bool
+	// admin has root's rights under its own name.
+	admin bool
+	// quiet works on what nobody else can see yet, so no event or announcement is made.
+	quiet bool
 }
 
 // Checked returns the actor for a request that came through the kernel.
@@ -36,7 +41,25 @@ func (v *Volume) As(user Owner, groups ...uint32) Actor {
 	return Actor{v: v, Owner: user, groups: groups}
 }
 
-func (a Actor) privileged() bool { return a.checked || a.UID == 0 }
+// Admin returns the actor with root's rights. What it makes is still its own.
+func (a Actor) Admin() Actor {
+	a.admin = true
+	return a
+}
+
+// Quiet returns the actor for reads that are no events, and for changes to what has no path.
+func (a Actor) Quiet() Actor {
+	a.quiet = true
+	return a
+}
+
+// IsRoot reports whether the actor has root's rights.
+func (a Actor) IsRoot() bool { return a.UID == 0 || a.admin }
+
+// Groups lists all the actor's groups.
+func (a Actor) Groups() []uint32 { return append([]uint32{a.GID}, a.groups...) }
+
+func (a Actor) privileged() bool { return a.checked || a.IsRoot() }
 
 func (a Actor) inGroup(gid uint32) bool { return gid == a.GID || slices.Contains(a.groups, gid) }
 
@@ -121,6 +144,16 @@ func (a Actor) MayLabel(ino Ino) error {
 	return err
 }
 
+// MayAlter says whether the actor can write to ino, under its locks too.
+func (a Actor) MayAlter(ino Ino, want Access) error {
+	n, err := a.v.lockedToAlter(ino)
+	if err != nil {
+		return err
+	}
+	defer a.v.unlock(n)
+	return cmp.Or(a.v.writable(), a.may(&n.inode, want))
+}
+
 // Find is Lookup for those who may search dir.
 func (a Actor) Find(dir Ino, name string) (Attr, error) {
 	if attr, err := a.May(dir, MayExecute); attr.Ino != 0 && !attr.Mode.IsDir() {
@@ -149,6 +182,8 @@ type Stale struct {
 	Name string
 	// Gone means that Ino no longer exists.
 	Gone bool
+	// Content means that its bytes have changed.
+	Content bool
 }
 
 // OnStale sets the function that hears of such changes, before they return.
@@ -157,7 +192,7 @@ func (v *Volume) OnStale(hear func([]Stale)) { v.stale.Store(&hear) }
 
 // announce is called with no lock held.
 func (a Actor) announce(changes ...Stale) {
-	if hear := a.v.stale.Load(); hear != nil && !a.checked && len(changes) > 0 && changes[0].Ino != 0 {
+	if hear := a.v.stale.Load(); hear != nil && !a.checked && !a.quiet && len(changes) > 0 && changes[0].Ino != 0 {
 		(*hear)(slices.Clone(changes)) // the copy keeps the kernel's own changes from allocating
 	}
 }

@@ -49,11 +49,20 @@ const (
 	Root Ino = 1
 	// Jobs is the global job container, a second tree that no listing leads to.
 	Jobs Ino = 2
+	// Pathless holds the files that live by their ID alone, each under that ID.
+	Pathless Ino = 3
+	// drafts holds the trees that are being built, and as its fields the work that must be finished after a crash.
+	drafts Ino = 16
+	// Private is for the daemon's own records and files. No path or ID leads into it.
+	Private Ino = 17
 	// FirstIno is the first number for files. The rest below it are the fronts' to use.
 	FirstIno Ino = 256
 	// FrontIno and all above it are the fronts' too.
 	FrontIno Ino = math.MaxUint64 &^ MaxIno
 )
+
+// isSideTree reports whether the inode tops a tree beside the root's.
+func (i Ino) isSideTree() bool { return i > Root && i < FirstIno }
 
 // Roles say what an inode is beside its type.
 type Roles uint32
@@ -61,6 +70,7 @@ type Roles uint32
 // The roles.
 const (
 	// InJobs marks Jobs and all beneath it. No link or rename crosses that edge.
+	// The daemon's own files have it too, since they make no events and are not counted either.
 	InJobs Roles = 1 << iota
 	// IsQueue marks a regular file that holds values instead of content. Its size
 	// is theirs, with a newline after each.
@@ -72,8 +82,14 @@ const (
 	// hasLock marks an inode with a Lock of its own.
 	hasLock
 
-	knownRoles = InJobs | IsQueue | IsSealed | IsEnlisted | hasLock
+	// IsActive marks an inode outside Jobs that was made a job, a queue or a job container on purpose.
+	IsActive
+
+	knownRoles = InJobs | IsQueue | IsSealed | IsEnlisted | hasLock | IsActive
 )
+
+// Acts reports whether the items of jobs and queues have their effect on an inode.
+func (r Roles) Acts() bool { return r&(InJobs|IsActive) != 0 }
 
 // Mode is a file's type and permissions, as in st_mode.
 type Mode uint32

@@ -28,6 +28,7 @@ const (
 	entriesGroup turnGroup = iota
 	snapshotsGroup
 	jobsGroup
+	pathlessGroup
 )
 
 // auditor names the files that cannot be read whole, beside any other work. It goes
@@ -212,10 +213,14 @@ func (a *auditor) besideEntries(dir Ino, start Turn, child func(turnGroup, Entry
 			}
 		}
 	}
-	if dir == Root && group == snapshotsGroup {
-		return child(jobsGroup, Entry{Name: JobsName, Ino: Jobs})
+	if dir != Root || group != snapshotsGroup {
+		return nil
+	} else if start.Group <= jobsGroup {
+		if err := child(jobsGroup, Entry{Name: JobsName, Ino: Jobs}); err != nil {
+			return err
+		}
 	}
-	return nil
+	return child(pathlessGroup, Entry{Name: PathlessName, Ino: Pathless})
 }
 
 // content says what is wrong with a file's data. Its first skip chunks are not read again.

@@ -20,7 +20,7 @@ func (c *checker) checkLinks(i *inode) error {
 	if i.Roles&hasLock != 0 {
 		c.locked++
 	}
-	if i.Ino == Jobs { // its name is no entry
+	if i.Ino.isSideTree() { // its name is no entry
 		return c.checkDirectory(i)
 	}
 	var claimed uint32
@@ -102,6 +102,13 @@ func (c *checker) checkKeyCounts(ctx context.Context) error {
 		{fieldPrefix, "fields of no file", 0, func(key []byte) int64 {
 			ino, _ := splitKey(key)
 			if owner, err := readInode(c.view, Ino(ino)); err != nil || !owner.fields {
+				return 1
+			}
+			return 0
+		}},
+		{aliasPrefix, "IDs of no file", 0, func(key []byte) int64 {
+			record, _ := c.view.Get(kv.Key(key)) // what is missing names no inode
+			if id, _ := c.view.Get(fieldKey(aliasOwner(record), AliasField)); string(id) != string(key[len(aliasPrefix):]) {
 				return 1
 			}
 			return 0

@@ -36,7 +36,7 @@ func (a Actor) Clone(src, dir Ino, name string) (Attr, error) {
 			return Attr{}, err
 		}
 	}
-	return a.link(ino, link{dir, name}, Created|Copied)
+	return a.link(ino, link{dir, name}, Created|Copied, false)
 }
 
 // cloneNameless reads the source and makes the copy within one picture of the
@@ -86,7 +86,7 @@ func (a Actor) cloneNameless(source *node, ino Ino, parent *Attr) (labelled bool
 
 // copyLabels copies the extended attributes that the actor may, and the metadata among the fields.
 func (a Actor) copyLabels(source *node, ino Ino) error {
-	v, src, maker := a.v, source.ino, a.v.Checked(a.Owner) // nobody else can reach the copy yet
+	v, src, maker := a.v, source.ino, a.v.Checked(a.Owner).Quiet() // nobody else can reach the copy yet
 	names, err := v.XattrNames(src)
 	for _, name := range names {
 		if err != nil || strings.HasPrefix(name, "system.") || (!a.privileged() && !strings.HasPrefix(name, "user.")) {
@@ -100,10 +100,17 @@ func (a Actor) copyLabels(source *node, ino Ino) error {
 	if err != nil {
 		return err
 	}
-	prefix, step := fieldKey(src, CopiedFields), Step{Ino: ino, Fields: map[FieldName][]byte{}}
-	found, err := v.listLabels(source, prefix, prefix, clearStep)
-	for _, change := range found {
-		step.Fields[CopiedFields+FieldName(change.Key[len(prefix):])] = change.Value
+	step := Step{Ino: ino}
+	if step.Fields, err = v.copiedFields(src); err != nil {
+		return err
 	}
-	return cmp.Or(err, v.Apply(&step))
+	return v.Apply(&step)
+}
+
+func (v *Volume) copiedFields(ino Ino) (map[FieldName][]byte, error) {
+	fields := map[FieldName][]byte{}
+	return fields, v.EachField(ino, CopiedFields, func(name FieldName, value []byte) error {
+		fields[name] = value
+		return nil
+	})
 }

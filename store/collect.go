@@ -116,7 +116,9 @@ func (v *Volume) inRun(ctx context.Context, thorough bool, progress func(Progres
 // run finish before the commit. Those that share from a map that the commit no
 // longer has finish before the sweep.
 func (v *Volume) markAndSweep(ctx context.Context, run *chunks.Run) (released int64, err error) {
+	v.pins.watch()
 	view, released, err := v.commitToMark(ctx)
+	pinned := v.pins.seen()
 	if err != nil {
 		return 0, err
 	}
@@ -129,10 +131,17 @@ func (v *Volume) markAndSweep(ctx context.Context, run *chunks.Run) (released in
 		return 0, fmt.Errorf("nothing was deleted: %w", err)
 	}
 	m := v.newMarker(ctx, view, run.Mark)
-	if err := m.everything(run.Progress); err != nil {
+	err = m.everything(run.Progress)
+	for i := 0; i < len(pinned) && err == nil; i++ {
+		err = m.content(pinned[i])
+	}
+	if err != nil {
 		return 0, fmt.Errorf("nothing was deleted: %w", err)
 	}
-	return released, run.Sweep(ctx, view)
+	if err := run.Sweep(ctx, view); err != nil {
+		return 0, err
+	}
+	return released, v.dropDeadClaims(ctx, view)
 }
 
 // commitToMark waits for a snapshot that is being taken, which relies on an older commit.

@@ -145,8 +145,10 @@ func (a Actor) createAt(at *slot, ino Ino, spec *Spec, t Time) Attr {
 // CreateNameless makes a file as Create would in dir, but with no name. It lasts
 // until Forget, unless Link gives it one.
 func (a Actor) CreateNameless(dir Ino, spec Spec) (Attr, error) {
-	if spec.Mode.Type() != TypeRegular {
+	if spec.Mode.IsDir() {
 		return Attr{}, ErrInvalid
+	} else if kind := spec.Mode.Type(); (kind == TypeChar || kind == TypeBlock) && !a.privileged() {
+		return Attr{}, ErrNotPermitted
 	}
 	v := a.v
 	ino, err := v.prepare(&spec)
@@ -169,63 +171,5 @@ func (a Actor) CreateNameless(dir Ino, spec Spec) (Attr, error) {
 	n := v.newNode(spec.inode(ino, a.Owner, &parent.inode, now()))
 	defer v.unlock(n)
 	v.makeOrphan(n)
-	return n.Attr, nil
-}
-
-// Link gives a file another name. Only its owner can.
-func (a Actor) Link(ino, dir Ino, name string) (Attr, error) {
-	_, err := a.inspect(ino, func(i *inode) error {
-		if i.Mode.IsDir() || !a.owns(i) {
-			return ErrNotPermitted
-		}
-		return nil
-	})
-	if err != nil {
-		return Attr{}, err
-	}
-	return a.link(ino, link{dir, name}, Created)
-}
-
-func (a Actor) link(ino Ino, name link, events EventKind) (attr Attr, err error) {
-	v := a.v
-	if err := v.admit(recordGrowth); err != nil {
-		return Attr{}, err
-	}
-	defer func() { a.announce(Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: name.dir, Name: name.name}) }()
-	v.gate.RLock()
-	defer v.gate.RUnlock()
-	if !ino.IsLive() {
-		return Attr{}, ErrCrossDevice
-	}
-	n, err := v.lockedToAlter(ino)
-	if err != nil {
-		return Attr{}, err
-	}
-	defer v.release(n)
-	mode := n.Mode
-	n.mu.Unlock()
-	set, at := lockSet{volume: v}, slot{link: name}
-	defer set.drop()
-	if _, err := set.add(ino); err != nil {
-		return Attr{}, err
-	}
-	switch err := a.lockFreeSlot(&set, &at, mode); {
-	case err != nil:
-		return Attr{}, err
-	case n.gone || n.clearing:
-		return Attr{}, ErrNotFound
-	case (n.Roles^at.parent.Roles)&InJobs != 0:
-		return Attr{}, ErrCrossDevice
-	case n.Links >= MaxLinks:
-		return Attr{}, ErrTooManyLinks
-	case n.lost != nil:
-		return Attr{}, n.lost
-	}
-	v.adopt(n)
-	if n.Links++; mode.IsDir() { // a clone gets its first name
-		n.Links++
-	}
-	v.attach(&at, n, now())
-	a.tell(events, n, name)
 	return n.Attr, nil
 }

@@ -70,7 +70,7 @@ func (v *Volume) EventsWaiting() <-chan struct{} { return v.journal.wake }
 // tell records events of n, which is locked.
 func (a Actor) tell(kinds EventKind, n *node, at link) {
 	j := &a.v.journal
-	if kinds &= EventKind(j.wanted.Load()); kinds == 0 || n.Roles&InJobs != 0 || (n.Links == 0 && kinds != Deleted) {
+	if kinds &= EventKind(j.wanted.Load()); kinds == 0 || a.quiet || n.Roles&InJobs != 0 || (n.Links == 0 && kinds != Deleted) {
 		return
 	}
 	t, facts := now(), inode{Attr: n.Attr, home: at, access: n.access}

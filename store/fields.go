@@ -35,6 +35,28 @@ func (v *Volume) Field(ino Ino, name FieldName) ([]byte, error) {
 	return value, err
 }
 
+// EachField visits in order the fields whose names start with prefix. The values must not be changed.
+func (v *Volume) EachField(ino Ino, prefix FieldName, visit func(name FieldName, value []byte) error) error {
+	n, err := v.locked(ino)
+	if err != nil {
+		return err
+	}
+	defer v.release(n)
+	more := n.fields
+	n.mu.Unlock()
+	const page = 64
+	for from := fieldKey(ino, prefix); more && err == nil; {
+		var found []kv.Change
+		found, err = v.listLabels(n, fieldKey(ino, prefix), from, page)
+		for i := 0; i < len(found) && err == nil; i++ {
+			_, name := splitKey(found[i].Key)
+			from, err = found[i].Key+"\x00", visit(FieldName(name), found[i].Value)
+		}
+		more = len(found) == page
+	}
+	return err
+}
+
 // DropFields deletes the fields whose names start with prefix, however many.
 func (v *Volume) DropFields(ino Ino, prefix FieldName) error {
 	from := fieldKey(ino, prefix)

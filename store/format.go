@@ -119,12 +119,16 @@ func writeFirstCommit(dir string, opts Options) error {
 		Ino: Root, Mode: TypeDir | 0o755, Owner: Owner{uint32(os.Geteuid()), uint32(os.Getegid())}, Links: 2,
 		Atime: t, Mtime: t, Ctime: t, Btime: t,
 	}}
-	jobs := root
-	jobs.Ino, jobs.Mode, jobs.Roles, jobs.home = Jobs, TypeDir|sticky|rwxMask, InJobs, link{Root, JobsName}
 	sums := totals{usage: root.usage(), inoCeiling: FirstIno, closed: true}
-	sums.replace(usage{}, jobs.usage())
-	err = meta.Commit([]kv.Change{
-		{Key: inodeKey(Root), Value: root.encode()}, {Key: inodeKey(Jobs), Value: jobs.encode()}, {Key: totalsKey, Value: sums.encode()},
-	})
+	batch := []kv.Change{{Key: inodeKey(Root), Value: root.encode()}}
+	for ino, name := range map[Ino]string{Jobs: JobsName, Pathless: PathlessName, drafts: "<drafts>", Private: "<private>"} {
+		top := root
+		if top.Ino, top.Mode, top.home = ino, TypeDir|sticky|rwxMask, (link{Root, name}); ino != Pathless {
+			top.Roles = InJobs
+		}
+		sums.replace(usage{}, top.usage())
+		batch = append(batch, kv.Change{Key: inodeKey(ino), Value: top.encode()})
+	}
+	err = meta.Commit(append(batch, kv.Change{Key: totalsKey, Value: sums.encode()}))
 	return errors.Join(err, meta.Close())
 }

@@ -20,10 +20,13 @@ import (
 func (i *inode) frozen(name string, labels manifest.Ref) *manifest.Item {
 	record := *i
 	record.Atime, record.home, record.lastPosition, record.Roles = Time{Sec: i.Btime.Sec}, link{}, 0, 0
+	if i.Roles&IsQueue != 0 { // its values are not kept
+		record.Size = 0
+	}
 	record.fields = record.fields && labels.Items > 0
 	item := &manifest.Item{Name: name, Value: record.append(wire.AppendCounts(make([]byte, 0, 128), i.Ino)), Labels: labels}
 	if i.Mode.Type() == TypeRegular {
-		item.Size, item.Linked = i.Size, i.Links > 1
+		item.Size, item.Linked = record.Size, i.Links > 1
 	}
 	return item
 }

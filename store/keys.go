@@ -22,6 +22,8 @@ const (
 	basisPrefix    kv.Key = "m" // directory -> basis; directory, name: that entry has changed since
 	lockPrefix     kv.Key = "k" // inode -> lock
 	duePrefix      kv.Key = "a" // time, inode: its lock may ask for it to be deleted then
+	aliasPrefix    kv.Key = "w" // imported ID -> inode
+	claimPrefix    kv.Key = "u" // user, kind, hash -> chunk: the user has shown that data
 	orphanPrefix   kv.Key = "o" // inode: has no name, and goes at the next opening
 )
 

@@ -124,7 +124,7 @@ func (v *Volume) ownLock(n *node) (Lock, error) {
 // its names. The caller holds the mutex of no node.
 func (v *Volume) lockOver(n *node) (sum Lock, err error) {
 	epoch := v.locks.epoch.Load()
-	if n.freeAt.Load() == epoch {
+	if n.freeAt.Load() == epoch || n.ino.isSideTree() {
 		return Lock{}, nil
 	}
 	n.mu.Lock()
@@ -152,7 +152,7 @@ func (v *Volume) addLocksFrom(dir Ino, epoch uint64, sum *Lock) error {
 			return err
 		}
 		own, err := v.ownLock(n)
-		if dir = n.home.dir; n.freeAt.Load() == epoch {
+		if dir = n.home.dir; n.freeAt.Load() == epoch || n.ino.isSideTree() {
 			dir = 0
 		}
 		if first == nil {

@@ -111,7 +111,7 @@ func (m *measurer) holderOf(dir Ino) (holder int, err error) {
 			return 0, err
 		}
 		passed = append(passed, dir)
-		holder, known, dir = -1, dir == Root || dir == Jobs || i.home.dir == 0, i.home.dir
+		holder, known, dir = -1, dir == Root || dir.isSideTree() || i.home.dir == 0, i.home.dir
 	}
 	if len(m.above) > mostRemembered {
 		clear(m.above)

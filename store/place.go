@@ -12,6 +12,9 @@ import (
 // JobsName is where the directory Jobs is said to lie in the root, which has no entry for it.
 const JobsName = "cdmi_jobs"
 
+// PathlessName is the same for the directory Pathless.
+const PathlessName = "cdmi_objectid"
+
 // mostLinksTried bounds the search for a name that an actor can reach.
 const mostLinksTried = 4096
 
@@ -31,6 +34,8 @@ func (a Actor) Locate(ino Ino) (Place, error) {
 	a.v.unlock(n)
 	if err = ErrNotFound; ino == Root {
 		return Place{}, nil
+	} else if ino.isSideTree() && ino != Jobs {
+		return Place{}, err
 	}
 	if home != (link{}) {
 		if _, err = a.PathOf(home.dir); err == nil || isDir || links == 1 {
@@ -58,7 +63,7 @@ func (a Actor) Ancestry(dir Ino, visit func(dir Ino, at Place) bool) error {
 	for dir != 0 {
 		var home link
 		_, err := a.inspect(dir, func(i *inode) error {
-			if home = i.home; i.Links == 0 {
+			if home = i.home; i.Links == 0 || dir == drafts || dir == Private {
 				return ErrNotFound
 			}
 			return a.may(i, MayExecute)

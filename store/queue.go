@@ -30,6 +30,8 @@ type queue struct {
 type QueueValue struct {
 	Seq   Seq
 	Value []byte
+	// Type is what was given with it, if anything.
+	Type string
 }
 
 func valueKey(ino Ino, seq Seq) kv.Key { return makeKey(valuePrefix, "", uint64(ino), uint64(seq)) }
@@ -92,27 +94,26 @@ func (v *Volume) Peek(ino Ino, from Seq) (QueueValue, error) {
 		return QueueValue{}, ErrPastEnd
 	}
 	value, _, err := v.queueValue(ino, from)
-	return QueueValue{from, value}, err
+	return value, err
 }
 
-func (v *Volume) queueValue(ino Ino, seq Seq) (value []byte, end int64, err error) {
+func (v *Volume) queueValue(ino Ino, seq Seq) (value QueueValue, end int64, err error) {
 	record, err := v.tree.Get(valueKey(ino, seq))
 	if err != nil && !errors.Is(err, kv.ErrNotFound) {
-		return nil, 0, err
+		return value, 0, err
 	}
 	r := wire.NewReader(record)
-	r.Uint(0) // room for a media type
-	if end, value = r.Count(), r.Rest(); r.End() != nil {
-		return nil, 0, fmt.Errorf("value %d of queue %d: %w", seq, ino, ErrCorrupt)
+	if value.Seq, value.Type, end, value.Value = seq, string(r.Bytes()), r.Count(), r.Rest(); r.End() != nil {
+		return value, 0, fmt.Errorf("value %d of queue %d: %w", seq, ino, ErrCorrupt)
 	}
 	return value, end, nil
 }
 
 // push and pop are called with the gate shared and n locked.
-func (v *Volume) push(n *node, value []byte) {
-	q := &n.queue
+func (v *Volume) push(n *node, put *Put) {
+	q, value := &n.queue, put.Value
 	q.end += int64(len(value)) + 1
-	record := wire.AppendCounts(make([]byte, 1, 12+len(value)), q.end)
+	record := wire.AppendCounts(wire.AppendBytes(make([]byte, 0, 12+len(put.Type)+len(value)), put.Type), q.end)
 	v.tree.Insert(valueKey(n.ino, q.next), append(record, value...))
 	q.next++
 	n.Size = q.end - q.start
@@ -149,6 +150,9 @@ func (v *Volume) clearValues(n *node) (more bool) {
 
 // Dequeue drops the values whose numbers are below upTo.
 func (v *Volume) Dequeue(ino Ino, upTo Seq) error {
+	if err := v.As(Owner{}).MayAlter(ino, MayWrite); err != nil {
+		return err
+	}
 	return v.inSteps(ino, func(n *node) (more bool, err error) {
 		if n.Roles&IsQueue == 0 {
 			return false, ErrNotQueue

@@ -30,7 +30,12 @@ func (a Actor) Rmdir(dir Ino, name string) error {
 // Remove removes a file or an empty directory. If the entry has an inode, its name
 // must not have passed to another.
 func (a Actor) Remove(dir Ino, e Entry) error {
-	change, err := a.remove(dir, e)
+	return a.RemoveWith(dir, e, nil)
+}
+
+// RemoveWith is Remove, in one step with values for queues if any are given.
+func (a Actor) RemoveWith(dir Ino, e Entry, puts []Put) error {
+	change, err := a.remove(dir, e, puts)
 	a.announce(change)
 	return err
 }
@@ -43,7 +48,7 @@ func (a Actor) RemoveEach(dir Ino, entries []Entry) []error {
 	changes, errs := make([]Stale, 0, len(entries)), make([]error, len(entries))
 	for i, e := range entries {
 		var change Stale
-		if change, errs[i] = a.remove(dir, e); errs[i] == nil {
+		if change, errs[i] = a.remove(dir, e, nil); errs[i] == nil {
 			changes = append(changes, change)
 		}
 	}
@@ -51,20 +56,20 @@ func (a Actor) RemoveEach(dir Ino, entries []Entry) []error {
 	return errs
 }
 
-func (a Actor) remove(dir Ino, e Entry) (Stale, error) {
-	if err := a.v.admit(0); err != nil {
-		return Stale{}, err
+func (a Actor) remove(dir Ino, e Entry, puts []Put) (Stale, error) {
+	var attr Attr
+	unlink := func() (err error) {
+		attr, err = a.unlinkName(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+		return err
 	}
-	attr, err := a.unlinkName(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+	err := a.v.applyAfter(&Step{Put: puts}, unlink)
 	// No FORGET may ever come for a file that the kernel did not remove.
 	gone := err == nil && !a.checked && attr.Links == 0 && a.v.forget(attr.Ino)
-	return Stale{attr.Ino, attr.Mode, dir, e.Name, gone}, err
+	return Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: dir, Name: e.Name, Gone: gone}, err
 }
 
 func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {
 	v := a.v
-	v.gate.RLock()
-	defer v.gate.RUnlock()
 	set, at := lockSet{volume: v}, slot{link: name}
 	defer set.drop()
 	if err := v.lockSlots(&set, &at); err != nil {
@@ -198,6 +203,11 @@ func (v *Volume) purgeStep(n *node, force bool, fieldsFrom *kv.Key) (gone, more 
 	defer n.mu.Unlock()
 	if !n.orphan || (!force && (!n.forgotten || n.opens > 0)) {
 		return false, false, nil
+	}
+	if !n.clearing {
+		if err := v.dropAlias(n); err != nil {
+			return false, false, err
+		}
 	}
 	n.clearing = true
 	n.queue.first, n.queue.start = n.queue.next, n.queue.end

@@ -12,12 +12,50 @@ const (
 	RenameWhiteout
 )
 
-// Rename moves a name, in one step. It is only for a Checked actor.
+// Rename moves a name, in one step.
 func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, flags RenameFlags) error {
-	v := a.v
-	if !a.checked {
-		return ErrUnsupported
+	return a.move(link{fromDir, fromName}, link{toDir, toName}, flags, false)
+}
+
+// move is Rename. What comes out of a draft needs no right to leave it, and is new to everyone else.
+func (a Actor) move(from, to link, flags RenameFlags, drafted bool) error {
+	var moved, displaced Attr
+	err := a.rename(from, to, flags, drafted, func(m, d *node) {
+		if moved = m.Attr; d != nil {
+			displaced = d.Attr
+		}
+	})
+	a.announce(Stale{Ino: moved.Ino, Mode: moved.Mode, Dir: from.dir, Name: from.name})
+	a.replaced(to, &moved, &displaced)
+	return err
+}
+
+// replaced ends a change that has given a name to a file, and perhaps taken it from another.
+func (a Actor) replaced(at link, next, former *Attr) {
+	if !a.checked && former.Ino != 0 {
+		a.announce(Stale{Ino: former.Ino})
+		a.v.forget(former.Ino) // no FORGET may ever come for it
 	}
+	a.announce(Stale{Ino: next.Ino, Mode: next.Mode, Dir: at.dir, Name: at.name})
+}
+
+func (a Actor) mayMove(from, to *slot, flags RenameFlags, drafted bool) error {
+	switch {
+	case a.checked || from.child == nil:
+		return nil
+	case flags&^RenameNoReplace != 0:
+		return ErrUnsupported
+	case drafted:
+		return a.mayChange(to)
+	case from.child.Mode.IsDir() && from.parent != to.parent && a.may(&from.child.inode, MayWrite) != nil:
+		return ErrAccess
+	}
+	return cmp.Or(a.mayChange(from), a.mayChange(to))
+}
+
+// rename shows the nodes to done while they are locked.
+func (a Actor) rename(source, target link, flags RenameFlags, drafted bool, done func(moved, displaced *node)) error {
+	v, fromDir, toDir := a.v, source.dir, target.dir
 	if !fromDir.IsLive() || !toDir.IsLive() {
 		return ErrInSnapshot
 	}
@@ -33,7 +71,7 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	}
 	v.gate.RLock()
 	defer v.gate.RUnlock()
-	from, to := slot{link: link{fromDir, fromName}}, slot{link: link{toDir, toName}}
+	from, to := slot{link: source}, slot{link: target}
 	var above lineage
 	if fromDir != toDir {
 		v.moving.Lock()
@@ -47,7 +85,7 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 	if err := v.lockSlots(&set, &from, &to); err != nil {
 		return err
 	}
-	if err := v.checkRename(&from, &to, flags, above); err != nil || from.child == to.child {
+	if err := cmp.Or(a.mayMove(&from, &to, flags, drafted), v.checkRename(&from, &to, flags, above)); err != nil || from.child == to.child {
 		return err
 	}
 	if err := cmp.Or(v.checkMovable(&from), to.above.forbidsChange()); err != nil {
@@ -71,7 +109,10 @@ func (a Actor) Rename(fromDir Ino, fromName string, toDir Ino, toName string, fl
 		to.entry.Position, from.entry.Position = from.entry.Position, 0
 	}
 	v.attach(&to, moved, t)
-	if a.tell(Renamed, moved, to.link); IsTemporaryName(fromName) { // to its user, the file is new
+	if done(moved, displaced); !drafted {
+		a.tell(Renamed, moved, to.link)
+	}
+	if drafted || IsTemporaryName(source.name) { // to its user, the file is new
 		a.tell(Created, moved, to.link)
 	}
 	switch {

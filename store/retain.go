@@ -30,15 +30,7 @@ func (a Actor) Retain(ino Ino, change func(*Lock)) error {
 		return err
 	}
 	t.mirroring.Lock()
-	err := v.changeLock(ino, func(lock *Lock) error {
-		old := *lock
-		lock.Holds = slices.Clone(lock.Holds)
-		if change(lock); lock.Autodelete && !old.Autodelete {
-			lock.By = a.Owner
-		}
-		lock.Holds = slices.Compact(slices.Sorted(slices.Values(lock.Holds)))
-		return lock.checkAgainst(&old)
-	})
+	err := v.changeLock(ino, func(lock *Lock) error { return a.strengthen(lock, change) })
 	if s := t.holding(ino); err == nil && s != nil {
 		err = v.mirrorOne(s)
 	}
@@ -53,6 +45,22 @@ func (a Actor) Retain(ino Ino, change func(*Lock)) error {
 	return cmp.Or(v.Sync(), err)
 }
 
+// CheckRetain says whether Retain would be refused.
+func (a Actor) CheckRetain(ino Ino, change func(*Lock)) error {
+	own, _, err := a.v.Locks(ino)
+	return cmp.Or(err, a.mayRetain(ino), a.strengthen(&own, change))
+}
+
+func (a Actor) strengthen(lock *Lock, change func(*Lock)) error {
+	old := *lock
+	lock.Holds = slices.Clone(lock.Holds)
+	if change(lock); lock.Autodelete && !old.Autodelete {
+		lock.By = a.Owner
+	}
+	lock.Holds = slices.Compact(slices.Sorted(slices.Values(lock.Holds)))
+	return lock.checkAgainst(&old)
+}
+
 func (a Actor) mayRetain(ino Ino) error {
 	if s := a.v.snapshots.holding(ino); s != nil && ino.IsSnapshot() {
 		ino = s.dir
@@ -64,7 +72,7 @@ func (a Actor) mayRetain(ino Ino) error {
 		return fmt.Errorf("%w: a snapshot is locked only as a whole, at its top directory", ErrNotPermitted)
 	case attr.Roles&InJobs != 0:
 		return fmt.Errorf("%w: nothing in %s can be locked", ErrNotPermitted, JobsName)
-	case a.UID != 0 && a.UID != attr.UID:
+	case !a.IsRoot() && a.UID != attr.UID:
 		return fmt.Errorf("%w: only its owner and root can lock it", ErrNotPermitted)
 	}
 	return nil

@@ -69,7 +69,7 @@ func CheckSnapshotName(name string) error {
 // mayManage says whether the actor can take and delete snapshots of dir. The kernel has no rule for that.
 func (a Actor) mayManage(dir Ino) error {
 	list, err := a.v.SnapshotList(dir)
-	if err == nil && a.UID != 0 && a.UID != list.UID {
+	if err == nil && !a.IsRoot() && a.UID != list.UID {
 		err = fmt.Errorf("%w: only a directory's owner takes or deletes its snapshots", ErrNotPermitted)
 	}
 	return cannotHaveSnapshots(err)

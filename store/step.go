@@ -12,7 +12,7 @@ type Step struct {
 	Ino Ino
 	// Fields are set, or deleted if their value is nil. The step keeps the bytes.
 	Fields map[FieldName][]byte
-	// Gain and Lose may hold IsSealed and IsEnlisted.
+	// Gain and Lose may hold IsSealed, IsEnlisted and IsActive.
 	Gain, Lose Roles
 	// IfCtime refuses the step with ErrChanged unless the inode still has this ctime.
 	IfCtime Time
@@ -31,12 +31,15 @@ type Step struct {
 type Taken struct {
 	Queue Ino
 	Seq   Seq
+	// More counts the values after it that go too.
+	More Seq
 }
 
 // Put is a value for a queue.
 type Put struct {
 	Queue Ino
 	Value []byte
+	Type  string
 }
 
 // growth leaves out the system's own fields, so that a job can free a full disk.
@@ -60,20 +63,22 @@ func (s *Step) growth() (bytes int64, err error) {
 
 // Apply makes a step.
 func (v *Volume) Apply(s *Step) error {
-	growth, err := s.growth()
-	if err == nil {
-		err = v.admit(growth)
-	}
-	if err == nil {
-		err = v.applyStep(s)
-	}
+	err := v.applyAfter(s, func() error { return v.takeAndRecord(s) })
 	if err == nil && s.Labelled != nil {
 		s.Labelled.announce(Stale{Ino: s.Ino})
 	}
 	return err
 }
 
-func (v *Volume) applyStep(s *Step) error {
+// applyAfter makes a change and, if that succeeds, the step's puts and deliveries, all under the gate.
+func (v *Volume) applyAfter(s *Step, change func() error) error {
+	growth, err := s.growth()
+	if err == nil {
+		err = v.admit(growth)
+	}
+	if err != nil {
+		return err
+	}
 	v.gate.RLock()
 	defer v.gate.RUnlock()
 	// All that can fail comes before the first change.
@@ -88,18 +93,20 @@ func (v *Volume) applyStep(s *Step) error {
 		defer v.release(n)
 		queues[i] = n
 	}
-	if err := v.takeAndRecord(s); err != nil {
+	if err := change(); err != nil {
 		return err
 	}
 	for i, n := range queues {
 		if n != nil {
 			if n.mu.Lock(); n.Roles&IsQueue != 0 && !n.gone {
-				v.push(n, s.Put[i].Value)
+				v.push(n, &s.Put[i])
 			}
 			n.mu.Unlock()
 		}
 	}
-	v.dropEvents(s.Delivered)
+	if s.Delivered > 0 {
+		v.dropEvents(s.Delivered)
+	}
 	return nil
 }
 
@@ -131,7 +138,7 @@ func (v *Volume) takeAndRecord(s *Step) error {
 		if q := source.queue; source.gone || q.first != s.Take.Seq || q.first == q.next {
 			return ErrChanged
 		}
-		if err := v.pop(source, s.Take.Seq+1); err != nil {
+		if err := v.pop(source, s.Take.Seq+1+s.Take.More); err != nil {
 			return err
 		}
 	}
@@ -164,7 +171,7 @@ func (v *Volume) record(n *node, s *Step) {
 			v.markDirty(n)
 		}
 	}
-	const settable = IsSealed | IsEnlisted
+	const settable = IsSealed | IsEnlisted | IsActive
 	if roles := (n.Roles | s.Gain&settable) &^ (s.Lose & settable); roles != n.Roles {
 		v.setRoles(n, roles)
 	}

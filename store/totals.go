@@ -19,7 +19,7 @@ type usage struct {
 func (i *inode) usage() usage {
 	u := usage{inodes: 1}
 	switch {
-	case i.Links == 0 || i.Roles&InJobs != 0:
+	case i.Links == 0 || i.Roles&InJobs != 0 || i.Ino.isSideTree():
 	case i.Mode.IsDir():
 		u.dirs = 1
 	case i.Mode.Type() == TypeRegular:

@@ -68,6 +68,8 @@ type Volume struct {
 	// moving is held by renames between directories, which could form a loop.
 	moving sync.Mutex
 	moves  atomic.Uint64
+	// aliasing lets one inode at a time take an ID, and aliasKeys guards the change itself.
+	aliasing, aliasKeys sync.Mutex
 	// deriving is shared while a content map is made from chunks that only the
 	// maker knows of. The collector waits for those makers.
 	deriving sync.RWMutex
@@ -80,6 +82,7 @@ type Volume struct {
 	snapshots snapshots
 	locks     locks
 	journal   journal
+	pins      pins
 	watchers  watchers
 	stale     atomic.Pointer[func([]Stale)]
 	readers   chan struct{} // one token for each goroutine that reads ahead
@@ -96,7 +99,7 @@ func Open(dir string, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.checkAge, v.purgeOrphans); err != nil {
+	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.checkAge, v.purgeOrphans, v.finishIntents); err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
@@ -104,6 +107,10 @@ func Open(dir string, opts Options) (*Volume, error) {
 	if !opts.ReadOnly {
 		v.background.Go(func() { v.commitWhenChanged(ctx) })
 		v.background.Go(func() { v.mirrorWhenUnsettled(ctx) })
+		if top, _ := v.Attr(drafts); top.Entries > 0 { // damage is for Check to report
+			before := v.NextIno()
+			v.background.Go(func() { v.discardDrafts(ctx, before) })
+		}
 	}
 	return v, nil
 }

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"strings"
@@ -119,6 +120,23 @@ func (v *Volume) XattrNames(ino Ino) ([]string, error) {
 	return names, err
 }
 
+// Xattrs returns the extended attributes of ino that the actor may see, or ErrAttrTooLarge beyond most bytes.
+func (a Actor) Xattrs(ino Ino, most int) (all []Xattr, err error) {
+	names, err := a.v.XattrNames(ino)
+	for i := 0; i < len(names) && err == nil; i++ {
+		x := Xattr{Name: names[i]}
+		if strings.HasPrefix(x.Name, "trusted.") && !a.privileged() {
+			continue
+		}
+		if x.Value, x.Flags, err = a.v.TaggedXattr(ino, x.Name); errors.Is(err, ErrNoAttr) { // it was removed meanwhile
+			err = nil
+		} else if all, most = append(all, x), most-len(x.Name)-len(x.Value); most < 0 {
+			err = fmt.Errorf("%w: the file's attributes together", ErrAttrTooLarge)
+		}
+	}
+	return all, err
+}
+
 // xattrNames lists the attributes that have keys of their own.
 func (v *Volume) xattrNames(n *node) (names []string, err error) {
 	if n.xattrNames == 0 {
@@ -139,58 +157,29 @@ func (v *Volume) xattrNames(n *node) (names []string, err error) {
 
 // SetXattr gives ino an extended attribute.
 func (a Actor) SetXattr(ino Ino, name string, value []byte, flags XattrFlags) error {
-	if len(value) > MaxXattrValue {
-		return ErrAttrTooLarge
-	}
-	return a.changeXattr(ino, name, recordGrowth+int64(len(value)), func(n *node, exists bool) error {
-		switch {
-		case n.aclNamed(name) != nil:
-			return n.setACL(name, value, flags)
-		case exists && flags&XattrCreate != 0:
-			return ErrExists
-		case !exists && flags&XattrReplace != 0:
-			return ErrNoAttr
-		case !exists && n.xattrNames+int64(len(name))+1 > mostXattrNames:
-			return ErrAttrListFull
-		case !exists:
-			n.xattrNames += int64(len(name)) + 1
-		}
-		n.capability = n.capability || name == capabilityName
-		tag := byte(xattrPlain)
-		if flags&XattrText != 0 {
-			tag = xattrText
-		}
-		a.v.tree.Set(xattrKey(ino, name), append([]byte{tag}, value...))
-		return nil
-	})
+	return a.changeXattr(ino, Xattr{name, append([]byte{}, value...), flags})
 }
 
 // RemoveXattr takes an extended attribute from ino.
-func (a Actor) RemoveXattr(ino Ino, name string) error {
-	return a.changeXattr(ino, name, 0, func(n *node, exists bool) error {
-		if list := n.aclNamed(name); list != nil {
-			*list = nil // as on ext4, a missing ACL is no error
-			return nil
-		}
-		if !exists {
-			return ErrNoAttr
-		}
-		n.xattrNames -= int64(len(name)) + 1
-		n.capability = n.capability && name != capabilityName
-		a.v.tree.Delete(xattrKey(ino, name))
-		return nil
-	})
+func (a Actor) RemoveXattr(ino Ino, name string) error { return a.changeXattr(ino, Xattr{Name: name}) }
+
+// Xattr is an extended attribute, or its absence if Value is nil.
+type Xattr struct {
+	Name  string
+	Value []byte
+	Flags XattrFlags
 }
 
-func (a Actor) changeXattr(ino Ino, name string, growth int64, change func(n *node, exists bool) error) error {
+func (x *Xattr) growth() int64 {
+	if x.Value == nil {
+		return 0
+	}
+	return recordGrowth + int64(len(x.Value))
+}
+
+func (a Actor) changeXattr(ino Ino, x Xattr) error {
 	v := a.v
-	if !a.privileged() && !strings.HasPrefix(name, "user.") {
-		return ErrNotPermitted
-	}
-	if err := checkXattrName(name); err != nil {
-		return err
-	}
-	if err := v.admit(growth); err != nil {
+	if err := cmp.Or(a.checkXattr(&x), v.admit(x.growth())); err != nil {
 		return err
 	}
 	defer a.announce(Stale{Ino: ino})
@@ -201,19 +190,84 @@ func (a Actor) changeXattr(ino Ino, name string, growth int64, change func(n *no
 		return err
 	}
 	defer v.unlock(n)
-	if err := a.mayLabel(&n.inode); err != nil {
+	if err := a.maySetXattr(&n.inode, x.Name, false); err != nil {
 		return err
 	}
-	if _, _, err = v.xattr(n, name); err == nil || errors.Is(err, ErrNoAttr) {
-		err = change(n, err == nil)
+	if err := v.planXattr(n, &n.inode, &x); err != nil {
+		return err
 	}
-	if err == nil {
-		if n.Mode.IsDir() && n.aclNamed(name) != nil {
+	v.putXattr(n, &x)
+	a.relabelled(n, now())
+	return nil
+}
+
+func (a Actor) checkXattr(x *Xattr) error {
+	switch {
+	case len(x.Value) > MaxXattrValue:
+		return ErrAttrTooLarge
+	case !a.privileged() && !strings.HasPrefix(x.Name, "user.") && !IsACL(x.Name):
+		return ErrNotPermitted
+	}
+	return checkXattrName(x.Name)
+}
+
+// IsACL reports whether an extended attribute holds an access control list.
+func IsACL(name string) bool { return name == accessACLName || name == defaultACLName }
+
+// maySetXattr takes into account that an owner who sets the mode too could have made the file writable.
+func (a Actor) maySetXattr(i *inode, name string, withMode bool) error {
+	switch isUsers := strings.HasPrefix(name, "user."); {
+	case isUsers && (!withMode || (!i.Mode.IsDir() && i.Mode.Type() != TypeRegular)):
+		return a.mayLabel(i)
+	case !a.owns(i):
+		return ErrNotPermitted
+	}
+	return nil
+}
+
+// planXattr makes in next, a record of n, its part of a change. It changes nothing if it fails.
+func (v *Volume) planXattr(n *node, next *inode, x *Xattr) error {
+	if IsACL(x.Name) {
+		if x.Value == nil { // as on ext4, a missing ACL is no error
+			*next.aclNamed(x.Name) = nil
+			return nil
+		}
+		return next.setACL(x.Name, x.Value, x.Flags)
+	}
+	_, _, err := v.xattr(n, x.Name)
+	listed := int64(len(x.Name)) + 1
+	switch exists := err == nil; {
+	case !exists && (!errors.Is(err, ErrNoAttr) || x.Value == nil || x.Flags&XattrReplace != 0):
+		return err
+	case exists && x.Flags&XattrCreate != 0:
+		return ErrExists
+	case !exists && next.xattrNames+listed > mostXattrNames:
+		return ErrAttrListFull
+	case !exists:
+		next.xattrNames += listed
+	case x.Value == nil:
+		next.xattrNames -= listed
+	}
+	if x.Name == capabilityName {
+		next.capability = x.Value != nil
+	}
+	return nil
+}
+
+// putXattr makes the rest of a change that was planned.
+func (v *Volume) putXattr(n *node, x *Xattr) {
+	switch {
+	case IsACL(x.Name):
+		if n.Mode.IsDir() {
 			v.snapshots.unsettle()
 		}
-		a.relabelled(n, now())
+	case x.Value == nil:
+		v.tree.Delete(xattrKey(n.ino, x.Name))
+	case x.Flags&XattrText != 0:
+		v.tree.Set(xattrKey(n.ino, x.Name), append([]byte{xattrText}, x.Value...))
+	default:
+		v.tree.Set(xattrKey(n.ino, x.Name), append([]byte{xattrPlain}, x.Value...))
 	}
-	return err
 }
 
 func (i *inode) setACL(name string, value []byte, flags XattrFlags) error {

@@ -34,7 +34,10 @@ const Whole = "cdmi"
 // Provided ends the name of the item that says what a DataSystem item really gets.
 const Provided = "_provided"
 
-var classes = map[string]Class{}
+var (
+	classes = map[string]Class{}
+	itemsOf = map[Class][]string{}
+)
 
 func init() {
 	for class, names := range map[Class]string{
@@ -55,6 +58,9 @@ func init() {
 			}
 		}
 	}
+	for _, item := range slices.Sorted(maps.Keys(classes)) {
+		itemsOf[classes[item]] = append(itemsOf[classes[item]], item)
+	}
 }
 
 // ClassOf returns the class of an item, inside or outside the job containers.
@@ -66,6 +72,4 @@ func ClassOf(item string, inJobs bool) Class {
 }
 
 // Items lists the items of a class in order.
-func Items(class Class) []string {
-	return slices.DeleteFunc(slices.Sorted(maps.Keys(classes)), func(item string) bool { return classes[item] != class })
-}
+func Items(class Class) []string { return slices.Clone(itemsOf[class]) }

@@ -23,20 +23,28 @@ const (
 func Item(attribute string) (item string, ok bool) {
 	item, ok = strings.CutPrefix(attribute, prefix)
 	if ok && (!utf8.ValidString(item) || strings.HasPrefix(item, binary)) {
-		item = binary + "." + base64.RawURLEncoding.EncodeToString([]byte(item))
+		item = Escape(item)
 	}
 	return item, ok
 }
 
-// Attribute undoes Item.
-func Attribute(item string) string {
-	if encoded, ok := strings.CutPrefix(item, binary+"."); ok {
+// Escape returns the spelling of a name that any JSON string can hold.
+func Escape(name string) string {
+	return binary + "." + base64.RawURLEncoding.EncodeToString([]byte(name))
+}
+
+// Unescape undoes Escape, and leaves other text as it is.
+func Unescape(text string) string {
+	if encoded, ok := strings.CutPrefix(text, binary+"."); ok {
 		if name, err := base64.RawURLEncoding.DecodeString(encoded); err == nil {
-			return prefix + string(name)
+			return string(name)
 		}
 	}
-	return prefix + item
+	return text
 }
+
+// Attribute undoes Item.
+func Attribute(item string) string { return prefix + Unescape(item) }
 
 // ToValue returns the metadata for an attribute's bytes. They are an array or an
 // object if they read as one, unless they were set as a string.
@@ -58,7 +66,7 @@ func FromValue(value cdmi.Value) (data []byte, setAsString bool) {
 	if data := unwrapBinary(value); data != nil {
 		return data, false
 	}
-	return value, false
+	return append([]byte{}, value...), false
 }
 
 func isStructure(data []byte) bool {

@@ -46,7 +46,8 @@ func run() int {
 
 func newRoot() *cobra.Command {
 	root := group("cdmifs", "A writable, deduplicating filesystem",
-		newMount(), newUmount(), newStatus(), newCheck(), newGC(), newClone(), newJob(),
+		newMount(), newServe(), newUmount(), newUser(), newExport(), newImport(), newPush(), newPull(),
+		newStatus(), newCheck(), newGC(), newClone(), newJob(),
 		newSnapshot(), newRetain(), newRelease(), newDu(), newScrub(), newRecover(), newVersion())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 

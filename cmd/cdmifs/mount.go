@@ -2,12 +2,15 @@ package main
 
 import (
 	"context"
+	"errors"
 	"os"
 	"os/signal"
 	"syscall"
+	"time"
 
 	"github.com/spf13/cobra"
 
+	"cdmifs/internal/cdmi"
 	"cdmifs/internal/daemon"
 )
 
@@ -23,22 +26,48 @@ The log is STORE/cdmifs.log.
 Mount options: ro, allow_other, suid, dev, noexec, sync, dirsync, noatime,
 strictatime, nospecial and memory=SIZE. The defaults are rw,nosuid,nodev,relatime.`,
 		Example: `  cdmifs mount ~/backup.store ~/backup
-  cdmifs mount /srv/store /mnt/backup -o allow_other,noatime --memory 2G`,
+  cdmifs mount /srv/store /mnt/backup -o allow_other,noatime --memory 2G
+  cdmifs mount /srv/store /mnt/backup --listen :8443 --tls-cert cert.pem --tls-key key.pem`,
 	}
-	lists := cmd.Flags().StringArrayP("options", "o", nil, "mount `OPTS`, separated by commas")
-	foreground := cmd.Flags().BoolP("foreground", "f", false, "stay in the foreground, and log to standard error too")
-	memory := cmd.Flags().String("memory", "512M", "the daemon's memory budget, a `SIZE` of at least 128M")
-	options := daemon.DefaultOptions()
+	config, foreground := daemonFlags(cmd), cmd.Flags().BoolP("foreground", "f", false, "stay in the foreground, and log to standard error too")
+	return command(cmd, func(ctx context.Context, args []string) error {
+		config.Store, config.Mount = args[0], args[1]
+		return runDaemon(ctx, *config, *foreground)
+	})
+}
+
+// daemonFlags adds those that mount and serve share.
+func daemonFlags(cmd *cobra.Command) *daemon.Config {
+	config, flags := &daemon.Config{Options: daemon.DefaultOptions()}, cmd.Flags()
+	lists := flags.StringArrayP("options", "o", nil, "mount `OPTS`, separated by commas")
+	memory := flags.String("memory", "512M", "the daemon's memory budget, a `SIZE` of at least 128M")
+	flags.StringVar(&config.Listen, "listen", "", "serve CDMI and plain HTTP at `ADDR`, such as 127.0.0.1:8080")
+	flags.StringVar(&config.DS3Listen, "ds3-listen", "", "serve Spectra S3 at `ADDR`")
+	flags.StringVar(&config.CertFile, "tls-cert", "", "serve HTTPS with the PEM certificate in `FILE`")
+	flags.StringVar(&config.KeyFile, "tls-key", "", "the `FILE` with its private key")
+	flags.BoolVar(&config.AllowPlain, "insecure-http", false, "allow HTTP without TLS beyond loopback")
+	flags.Func("stall-timeout", "drop a client that neither sends nor reads for this `DURATION` (default 1m)", spanInto(&config.StallTimeout))
+	flags.Func("upload-timeout", "discard an upload that rests for this `DURATION` (default 24h)", spanInto(&config.UploadTimeout))
+	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		err := options.SetMemory(*memory)
+		err := config.SetMemory(*memory)
 		for i := 0; i < len(*lists) && err == nil; i++ {
-			err = options.Apply((*lists)[i])
+			err = config.Apply((*lists)[i])
 		}
 		return err
 	}
-	return command(cmd, func(ctx context.Context, args []string) error {
-		return runDaemon(ctx, daemon.Config{Store: args[0], Mount: args[1], Options: options}, *foreground)
-	})
+	return config
+}
+
+func spanInto(length *time.Duration) func(string) error {
+	return func(text string) error {
+		span, err := cdmi.ParseSpan(text)
+		now := time.Now()
+		if *length = span.After(now).Sub(now); err == nil && *length < time.Second {
+			err = errors.New("give at least 1s")
+		}
+		return err
+	}
 }
 
 func runDaemon(ctx context.Context, config daemon.Config, foreground bool) error {

@@ -83,3 +83,16 @@ func (p *progress) clear() {
 		p.bar, p.phase = nil, ""
 	}
 }
+
+// showWhile keeps a line of text on a terminal up to date, until stop.
+func showWhile(text func() string) (stop func()) {
+	if !newProgress().terminal {
+		return func() {}
+	}
+	bars := mpb.New(mpb.WithOutput(os.Stderr))
+	bar := bars.New(0, mpb.NopStyle(), mpb.PrependDecorators(decor.Elapsed(decor.ET_STYLE_GO, decor.WCSyncSpaceR), decor.Any(func(decor.Statistics) string { return text() })))
+	return func() {
+		bar.Abort(true)
+		bars.Wait()
+	}
+}

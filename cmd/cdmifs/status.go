@@ -1,6 +1,7 @@
 package main
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 
@@ -16,6 +17,8 @@ type statusReport struct {
 	PID           int      `json:"pid"`
 	Store         string   `json:"store"`
 	Mount         string   `json:"mount"`
+	HTTP          string   `json:"http,omitempty"`
+	DS3           string   `json:"ds3,omitempty"`
 	VolumeID      string   `json:"volume_id"`
 	Format        int      `json:"format"`
 	Files         int64    `json:"files"`
@@ -78,7 +81,7 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 		problems = append(problems, "the store's disk is full; delete files and run `cdmifs gc`, or make room there")
 	}
 	return statusReport{
-		PID: id.PID, Store: id.Store, Mount: id.Mount, VolumeID: s.VolumeID, Format: s.Format,
+		PID: id.PID, Store: id.Store, Mount: id.Mount, HTTP: id.HTTP, DS3: id.DS3, VolumeID: s.VolumeID, Format: s.Format,
 		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
 		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
 		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks, Snapshots: s.Snapshots, PacksHeld: s.PacksHeld, Recovered: s.Recovered,
@@ -87,7 +90,7 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 }
 
 func (r *statusReport) rows() [][]string {
-	mount := fmt.Sprintf("%s (pid %d)", r.Mount, r.PID)
+	mount := fmt.Sprintf("%s (pid %d)", cmp.Or(r.Mount, "none"), r.PID)
 	if r.PID == 0 {
 		mount = "not mounted"
 	} else if r.ReadOnly {
@@ -104,6 +107,12 @@ func (r *statusReport) rows() [][]string {
 		{"Unique", fmt.Sprintf("%s in %s", size(r.UniqueBytes), count(r.Chunks, "chunk", "chunks"))},
 		{"On disk", onDisk},
 		{"Free", size(r.FreeBytes)},
+	}
+	if r.HTTP != "" {
+		rows = append(rows, []string{"CDMI", r.HTTP})
+	}
+	if r.DS3 != "" {
+		rows = append(rows, []string{"DS3", r.DS3})
 	}
 	if r.Snapshots > 0 {
 		rows = append(rows, []string{"Snapshots", humanize.Comma(r.Snapshots)})

@@ -14,6 +14,7 @@ func newUmount() *cobra.Command {
 		Aliases: []string{"unmount"},
 		Short:   "Unmount, and wait until everything is durable",
 		Long: `Unmount MNT, and return once everything is durable and the daemon has gone.
+For a daemon of ` + "`cdmifs serve`" + `, name its STORE.
 The exit status is 1 if something could not be stored.
 
 Plain umount and SIGTERM end the daemon just as cleanly, but do not wait for it.`,

@@ -37,6 +37,15 @@ func InodeOf(text string, volume [16]byte) (ino uint64, ok bool) {
 	return ino, strings.EqualFold(text, string(NewObjectID(volume, ino)))
 }
 
+// IDBytes returns the bytes of any system's ID, or nil. Its CRC is not checked: some systems have another.
+func IDBytes(text string) []byte {
+	id, err := hex.DecodeString(text)
+	if err != nil || len(id) <= 8 || len(id) > 40 {
+		return nil
+	}
+	return id
+}
+
 // crc16 is CRC-16/ARC.
 func crc16(data []byte) (crc uint16) {
 	for _, b := range data {

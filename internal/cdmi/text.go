@@ -19,21 +19,25 @@ const MaxDepth = 32
 // DecodeText returns as UTF-8 what an editor saved: with a byte-order mark or
 // without, in UTF-8, UTF-16 or UTF-32. The text must start with an ASCII character.
 func DecodeText(saved []byte) []byte {
-	var from encoding.Encoding
-	switch head := string(saved[:min(4, len(saved))]); {
-	case head == "\xff\xfe\x00\x00" || (len(head) == 4 && head[1:] == "\x00\x00\x00"):
-		from = utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
-	case strings.HasPrefix(head, "\x00\x00"):
-		from = utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
-	case strings.HasPrefix(head, "\xff\xfe") || (len(head) == 4 && head[1] == 0):
-		from = unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
-	case strings.HasPrefix(head, "\xfe\xff") || strings.HasPrefix(head, "\x00"):
-		from = unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
-	}
-	if from != nil {
+	if from := EncodingOf(saved); from != nil {
 		saved, _ = from.NewDecoder().Bytes(saved) // these replace what is malformed
 	}
 	return bytes.TrimRight(bytes.TrimLeft(saved, "\ufeff"), "\x00\x1a")
+}
+
+// EncodingOf tells from the first four bytes of such text how it is encoded. It returns nil for UTF-8.
+func EncodingOf(saved []byte) encoding.Encoding {
+	switch head := string(saved[:min(4, len(saved))]); {
+	case head == "\xff\xfe\x00\x00" || (len(head) == 4 && head[1:] == "\x00\x00\x00"):
+		return utf32.UTF32(utf32.LittleEndian, utf32.UseBOM)
+	case strings.HasPrefix(head, "\x00\x00"):
+		return utf32.UTF32(utf32.BigEndian, utf32.UseBOM)
+	case strings.HasPrefix(head, "\xff\xfe") || (len(head) == 4 && head[1] == 0):
+		return unicode.UTF16(unicode.LittleEndian, unicode.UseBOM)
+	case strings.HasPrefix(head, "\xfe\xff") || strings.HasPrefix(head, "\x00"):
+		return unicode.UTF16(unicode.BigEndian, unicode.UseBOM)
+	}
+	return nil
 }
 
 // Word returns a short setting without what may surround it: marks, space and quotes.

@@ -5,7 +5,29 @@ package cdmi
 import (
 	"bytes"
 	"encoding/json"
+	"maps"
+	"slices"
+	"strings"
 )
+
+// MediaType is that of a kind of object.
+type MediaType string
+
+// The kinds.
+const (
+	DataType       MediaType = "application/cdmi-object"
+	ContainerType  MediaType = "application/cdmi-container"
+	QueueType      MediaType = "application/cdmi-queue"
+	DomainType     MediaType = "application/cdmi-domain"
+	CapabilityType MediaType = "application/cdmi-capability"
+)
+
+// ParseMediaType returns the kind that a media type without parameters names, or "".
+func ParseMediaType(text string) MediaType {
+	text = strings.Replace(strings.TrimSuffix(strings.ToLower(strings.TrimSpace(text)), "+json"), "capabilities", "capability", 1)
+	kind, _ := Choose(text, DataType, ContainerType, QueueType, DomainType, CapabilityType)
+	return kind
+}
 
 // Value is a JSON value, or nil for one that is absent.
 type Value = json.RawMessage
@@ -23,6 +45,29 @@ func Encode[T any](value T) Value {
 	}
 	return bytes.TrimSuffix(out.Bytes(), []byte("\n"))
 }
+
+// Raw returns the JSON object, with its members in order and their values just as they are.
+func (m Metadata) Raw() Value {
+	out := []byte{'{'}
+	for i, name := range slices.Sorted(maps.Keys(m)) {
+		if i > 0 {
+			out = append(out, ',')
+		}
+		out = append(append(AppendString(out, name), ':'), m[name]...)
+	}
+	return append(out, '}')
+}
+
+// AppendString appends text as a JSON string.
+func AppendString(out []byte, text string) []byte {
+	if strings.ContainsFunc(text, func(r rune) bool { return r < ' ' || r > '~' || r == '"' || r == '\\' }) {
+		return append(out, Encode(text)...)
+	}
+	return append(append(append(out, '"'), text...), '"')
+}
+
+// Text is Encode for a string.
+func Text(text string) Value { return AppendString(make([]byte, 0, len(text)+2), text) }
 
 // AsString returns the text of a JSON string.
 func AsString(value Value) (text string, ok bool) {

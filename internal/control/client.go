@@ -92,6 +92,19 @@ func (e *Exchange) Close() {
 	_ = e.conn.Close() // nothing is buffered
 }
 
+// DialHTTP returns a connection that carries HTTP.
+func (d Daemon) DialHTTP(ctx context.Context) (net.Conn, error) {
+	exchange, err := d.Begin(ctx, Request{Op: OpHTTP})
+	if err != nil {
+		return nil, err
+	} else if _, err := exchange.Next(); err != nil {
+		exchange.Close()
+		return nil, err
+	}
+	exchange.release()
+	return exchange.conn, nil
+}
+
 // Ask sends a request and returns the last reply. Interim, if set, sees the others.
 func (d Daemon) Ask(ctx context.Context, request Request, interim func(Reply)) (Reply, error) {
 	exchange, err := d.Begin(ctx, request)

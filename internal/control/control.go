@@ -8,9 +8,12 @@ import (
 	"fmt"
 	"net"
 	"os"
+	"slices"
+	"unsafe"
 
 	"golang.org/x/sys/unix"
 
+	"cdmifs/internal/accounts"
 	"cdmifs/internal/cdmi"
 	"cdmifs/internal/prune"
 	"cdmifs/jobsd"
@@ -40,6 +43,14 @@ const (
 	OpDiffSnapshots  Op = "diff-snapshots"
 	OpPrune          Op = "prune"
 	OpRetain         Op = "retain"
+	// OpHTTP is acknowledged at once. The connection then carries HTTP, with the client's own rights.
+	OpHTTP Op = "http"
+	// These are about an Account.
+	OpAddUser     Op = "add-user"
+	OpRemoveUser  Op = "remove-user"
+	OpListUsers   Op = "list-users"
+	OpSetPassword Op = "set-password"
+	OpNewKey      Op = "new-key"
 	// OpAwaitEnd is acknowledged at once, and answered when the volume is closed.
 	OpAwaitEnd Op = "await-end"
 	// OpEnd follows an unmount, and ends a daemon that another namespace keeps mounted.
@@ -58,6 +69,9 @@ type Request struct {
 	Rate   int64        `json:",omitempty"`
 	// Lock is added to what is there.
 	Lock *store.Lock `json:",omitempty"`
+
+	Account  accounts.Account `json:",omitzero"`
+	Password accounts.Hash    `json:",omitzero"`
 }
 
 // Finding is one of the many paths that a request reports.
@@ -74,22 +88,26 @@ type Identity struct {
 	Closing bool
 	// Jobs counts those that have not ended.
 	Jobs int
+	// HTTP and DS3 are the URLs that it listens at, if any.
+	HTTP, DS3 string
 }
 
 // Reply is one message of the daemon.
 type Reply struct {
-	Last      bool             `json:",omitempty"`
-	Error     string           `json:",omitempty"`
-	Progress  *store.Progress  `json:",omitempty"`
-	Identity  *Identity        `json:",omitempty"`
-	Status    *store.Status    `json:",omitempty"`
-	Collected *store.Collected `json:",omitempty"`
-	Finding   *Finding         `json:",omitempty"`
-	Scrubbed  *jobsd.Scrubbed  `json:",omitempty"`
-	Measured  *store.Measured  `json:",omitempty"`
-	Snapshots []store.Snapshot `json:",omitempty"`
-	Verdicts  []prune.Verdict  `json:",omitempty"`
-	Lock      *store.Lock      `json:",omitempty"`
+	Last      bool               `json:",omitempty"`
+	Error     string             `json:",omitempty"`
+	Progress  *store.Progress    `json:",omitempty"`
+	Identity  *Identity          `json:",omitempty"`
+	Status    *store.Status      `json:",omitempty"`
+	Collected *store.Collected   `json:",omitempty"`
+	Finding   *Finding           `json:",omitempty"`
+	Scrubbed  *jobsd.Scrubbed    `json:",omitempty"`
+	Measured  *store.Measured    `json:",omitempty"`
+	Snapshots []store.Snapshot   `json:",omitempty"`
+	Verdicts  []prune.Verdict    `json:",omitempty"`
+	Lock      *store.Lock        `json:",omitempty"`
+	Accounts  []accounts.Account `json:",omitempty"`
+	Key       *accounts.Key      `json:",omitempty"`
 	// IDs are those of the Snapshots.
 	IDs []cdmi.ObjectID `json:",omitempty"`
 }
@@ -101,6 +119,22 @@ func peerOf(conn *net.UnixConn) (peer *unix.Ucred, err error) {
 	}
 	controlErr := raw.Control(func(fd uintptr) { peer, err = unix.GetsockoptUcred(int(fd), unix.SOL_SOCKET, unix.SO_PEERCRED) })
 	return peer, errors.Join(controlErr, err)
+}
+
+// groupsOf returns the peer's supplementary groups, or none if it has very many.
+func groupsOf(conn *net.UnixConn) (groups []uint32) {
+	raw, err := conn.SyscallConn()
+	if err != nil {
+		return nil
+	}
+	_ = raw.Control(func(fd uintptr) { // without them, the peer only has fewer rights
+		var room [1024]uint32
+		size := uint32(unsafe.Sizeof(room))
+		if _, _, errno := unix.Syscall6(unix.SYS_GETSOCKOPT, fd, unix.SOL_SOCKET, unix.SO_PEERGROUPS, uintptr(unsafe.Pointer(&room)), uintptr(unsafe.Pointer(&size)), 0); errno == 0 {
+			groups = slices.Clone(room[:size/4])
+		}
+	})
+	return groups
 }
 
 // withStoreSocket gives use an address for a store's socket that is short enough

@@ -49,6 +49,13 @@ func (c *Call) Stream(ctx context.Context, reply Reply) error {
 	return cmp.Or(ctx.Err(), json.NewEncoder(c.conn).Encode(reply))
 }
 
+// Upgrade acknowledges OpHTTP, and returns the connection with the peer's groups. It is closed when the handler returns.
+func (c *Call) Upgrade() (net.Conn, []uint32) {
+	c.Send(Reply{})
+	_ = c.conn.SetDeadline(time.Time{})
+	return c.conn, groupsOf(c.conn)
+}
+
 // Handler returns the last reply to a call.
 type Handler func(context.Context, *Call) (Reply, error)
 
@@ -130,10 +137,13 @@ func (s *Server) serve(conn *net.UnixConn) {
 	}
 	_ = conn.SetReadDeadline(time.Time{})
 	ctx, cancel := context.WithCancel(context.Background())
-	go func() {
-		_, _ = io.CopyN(io.Discard, conn, mostRequestBytes) // until the client hangs up
-		cancel()
-	}()
+	defer cancel()
+	if call.Op != OpHTTP {
+		go func() {
+			_, _ = io.CopyN(io.Discard, conn, mostRequestBytes) // until the client hangs up
+			cancel()
+		}()
+	}
 	reply, err := s.handler(ctx, &call)
 	if reply.Last = true; err != nil {
 		reply.Error = err.Error()

@@ -20,13 +20,13 @@ const (
 
 // openToAll are the requests that need no more than the right to use the mount.
 var openToAll = []control.Op{
-	control.OpStatus, control.OpSnapshot, control.OpListSnapshots, control.OpDeleteSnapshot, control.OpDiffSnapshots, control.OpPrune, control.OpRetain,
+	control.OpStatus, control.OpSnapshot, control.OpListSnapshots, control.OpDeleteSnapshot, control.OpDiffSnapshots, control.OpPrune, control.OpRetain, control.OpHTTP,
 }
 
 var errClosing = errors.New("the volume is being unmounted")
 
 func (d *daemon) answer(ctx context.Context, call *control.Call) (control.Reply, error) {
-	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, Jobs: d.jobs.Unfinished()}
+	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, Jobs: d.jobs.Unfinished(), HTTP: d.cdmi.url, DS3: d.ds3.url}
 	if !call.Trusted && (!d.AllowOther || !slices.Contains(openToAll, call.Op)) {
 		return control.Reply{}, fmt.Errorf("only root and the user who mounted the volume (uid %d) may do that", os.Geteuid())
 	}
@@ -41,6 +41,8 @@ func (d *daemon) answer(ctx context.Context, call *control.Call) (control.Reply,
 		case <-ctx.Done():
 			return control.Reply{}, ctx.Err()
 		}
+	case control.OpHTTP:
+		return control.Reply{}, d.serveLocal(call)
 	case control.OpEnd:
 		return control.Reply{}, d.end()
 	default:
@@ -67,7 +69,7 @@ func (d *daemon) useVolume(ctx context.Context, call *control.Call) (reply contr
 		who = d.volume.As(store.Owner{})
 	}
 	reply, err = (&performer{
-		Request: call.Request, ctx: ctx, objects: d.objects, jobs: d.jobs, who: who,
+		Request: call.Request, ctx: ctx, objects: d.objects, jobs: d.jobs, accounts: d.accounts, who: who,
 		progress: func(p store.Progress) {
 			if time.Since(told) >= progressEvery {
 				told = time.Now()
@@ -84,6 +86,10 @@ func (d *daemon) useVolume(ctx context.Context, call *control.Call) (reply contr
 
 // end stops a daemon whose mount lives on in another namespace, unless it is in use there.
 func (d *daemon) end() error {
+	if d.Mount == "" {
+		d.quit()
+		return nil
+	}
 	select {
 	case <-d.closing.Done():
 		return nil

@@ -23,6 +23,7 @@ import (
 
 // Config says what a daemon serves.
 type Config struct {
+	// Mount is empty for a daemon that only listens.
 	Store, Mount string
 	Options
 	// Console, if set, gets the log as well.
@@ -38,6 +39,7 @@ type daemon struct {
 	log    *slog.Logger
 	volume *store.Volume
 	services
+	network
 	server atomic.Pointer[fs.Server]
 
 	// using is shared by the commands that work on the volume.
@@ -46,6 +48,10 @@ type daemon struct {
 	closing context.Context
 	closed  chan struct{}
 	outcome error
+	// stop ends all work but the mount's.
+	stop func()
+	// quit ends a daemon that has no mount.
+	quit context.CancelFunc
 }
 
 // Run serves a volume until it is unmounted or ctx is done.
@@ -57,6 +63,12 @@ func Run(ctx context.Context, config Config) error {
 	logs := newLogs(config.Console)
 	defer logs.close()
 	d := &daemon{Config: config, log: logs.logger(), closed: make(chan struct{})}
+	defer d.unbind()
+	// The store is named first if it is in use, but is not made for an address that cannot be had.
+	bindErr := d.bind(&d.Options)
+	if _, err := os.Stat(d.Store); bindErr != nil && err != nil {
+		return bindErr
+	}
 	var err error
 	d.volume, err = openWhenFree(ctx, d.Store, store.Options{
 		Memory: d.Memory, Create: !d.readOnly(), ReadOnly: d.readOnly(), Atime: d.Atime, Log: d.log,
@@ -64,9 +76,20 @@ func Run(ctx context.Context, config Config) error {
 	if err != nil {
 		return err
 	}
+	if bindErr != nil { // a daemon that was still closing may have had it
+		if err := d.bind(&d.Options); err != nil {
+			return errors.Join(err, d.volume.Close())
+		}
+	}
 	logs.keepIn(d.Store)
-	d.services = newServices(d.volume, d.log)
+	d.services = newServices(d.volume, &d.Options, d.log)
+	d.stop = sync.OnceFunc(func() {
+		d.stopListening()
+		d.stopServices()
+	})
 
+	ctx, d.quit = context.WithCancel(ctx)
+	defer d.quit()
 	var beginClosing context.CancelFunc
 	d.closing, beginClosing = context.WithCancel(context.Background())
 	commands, err := control.Listen(d.Store, d.answer)
@@ -97,9 +120,6 @@ func (o *Options) readOnly() bool { return o.Flags&unix.MS_RDONLY != 0 }
 
 // serve returns when the mount has ended.
 func (d *daemon) serve(ctx context.Context, address string) error {
-	if err := makeMountPoint(d.Mount); err != nil {
-		return err
-	}
 	enlisted, err := d.enlisted()
 	if err != nil {
 		return err
@@ -107,6 +127,15 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 	if !d.readOnly() {
 		d.feeds.Start(enlisted)
 		d.jobs.Start(enlisted)
+		d.startExpiring()
+	}
+	if d.Mount == "" {
+		d.listen()
+		d.Ready()
+		<-ctx.Done()
+		return nil
+	} else if err := makeMountPoint(d.Mount); err != nil {
+		return err
 	}
 	server, err := fs.Mount(d.objects, d.Mount, fs.Options{
 		Source: d.Store, AllowOther: d.AllowOther, NoSpecial: d.NoSpecial, Flags: d.Flags, Control: address, Memory: d.Memory, Log: d.log,
@@ -116,6 +145,7 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 	}
 	d.server.Store(server)
 	d.log.Info("mounted", "mount", d.Mount, "pid", os.Getpid())
+	d.listen()
 	d.Ready()
 
 	ended := make(chan error, 1)

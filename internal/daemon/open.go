@@ -43,6 +43,8 @@ func whenFree[T any](ctx context.Context, dir string, notice func(string), open 
 		case holder == nil:
 		case holder.Closing:
 			since = time.Now()
+		case holder.Mount == "":
+			return v, fmt.Errorf("%w (pid %d), which serves it; run `cdmifs umount %q` first", err, holder.PID, holder.Store)
 		case stillMounted(holder) || time.Since(since) > 2*unmountLag:
 			return v, fmt.Errorf("%w (pid %d), which has it mounted on %q; run `cdmifs umount` on that first", err, holder.PID, holder.Mount)
 		}

@@ -5,11 +5,14 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	"github.com/dustin/go-humanize"
 	"golang.org/x/sys/unix"
 
 	"cdmifs/internal/cdmi"
+	"cdmifs/internal/httpfront"
+	"cdmifs/internal/upload"
 	"cdmifs/store"
 )
 
@@ -24,12 +27,18 @@ type Options struct {
 	Flags     uintptr
 	Atime     store.AtimeMode
 	NoSpecial bool
+
+	// Listen and DS3Listen are addresses, or empty.
+	Listen, DS3Listen string
+	httpfront.Transport
+	// StallTimeout is how long a client may neither send nor read, and UploadTimeout how long an upload may rest.
+	StallTimeout, UploadTimeout time.Duration
 }
 
 // DefaultOptions distrust what is stored: a backup holds other machines' setuid
 // programs and devices.
 func DefaultOptions() Options {
-	return Options{Memory: store.DefaultMemory, Flags: unix.MS_NOSUID | unix.MS_NODEV}
+	return Options{Memory: store.DefaultMemory, Flags: unix.MS_NOSUID | unix.MS_NODEV, StallTimeout: time.Minute, UploadTimeout: upload.DefaultTimeout}
 }
 
 func set(flag uintptr) func(*Options)   { return func(o *Options) { o.Flags |= flag } }

@@ -23,7 +23,8 @@ func TestMemoryAsPeopleTypeIt(t *testing.T) {
 func TestLaterOptionsWin(t *testing.T) {
 	o := DefaultOptions()
 	err := o.Apply("ro, noatime,rw,suid,strictatime,nofail,x-systemd.after=a,memory=1G,,Allow_Other")
-	if want := (Options{1 << 30, true, unix.MS_NODEV | unix.MS_STRICTATIME, store.AtimeStrict, false}); err != nil || o != want {
+	want := DefaultOptions()
+	if want.Memory, want.AllowOther, want.Flags, want.Atime = 1<<30, true, unix.MS_NODEV|unix.MS_STRICTATIME, store.AtimeStrict; err != nil || o != want {
 		t.Errorf("got %+v, %v; want %+v", o, err, want)
 	}
 }

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"slices"
 
+	"cdmifs/internal/accounts"
 	"cdmifs/internal/control"
 	"cdmifs/internal/objects"
 	"cdmifs/jobsd"
@@ -18,6 +19,7 @@ type performer struct {
 	ctx      context.Context
 	objects  *objects.Service
 	jobs     *jobsd.Daemon // nil without a daemon
+	accounts *accounts.Service
 	who      store.Actor
 	progress func(store.Progress)
 	found    func(control.Finding) error
@@ -44,6 +46,8 @@ func (p *performer) perform() (control.Reply, error) {
 		control.OpScrub: {p.scrub, -1, 0}, control.OpMeasure: {p.measure, -1, 0}, control.OpRetain: {p.retain, 1, 0},
 		control.OpSnapshot: {p.takeSnapshot, 1, 1}, control.OpListSnapshots: {p.listSnapshots, 1, -1}, control.OpDeleteSnapshot: {p.deleteSnapshot, 1, 1},
 		control.OpDiffSnapshots: {p.diffSnapshots, 1, 2}, control.OpPrune: {p.prune, 1, 0},
+		control.OpAddUser: {p.addUser, 0, 0}, control.OpRemoveUser: {p.removeUser, 0, 0}, control.OpListUsers: {p.listUsers, 0, 0},
+		control.OpSetPassword: {p.setPassword, 0, 0}, control.OpNewKey: {p.newKey, 0, 0},
 	}[p.Op]
 	if !known || (s.targets >= 0 && s.targets != len(p.targets)) || (s.names >= 0 && s.names != len(p.Names)) {
 		return p.reply, fmt.Errorf("the daemon does not know this request %.40q; mount again with this release", p.Op)

@@ -19,7 +19,12 @@ func (c *Config) prepare() (err error) {
 	if c.Store, err = mounts.Resolve(c.Store); err != nil {
 		return err
 	}
-	if c.Mount, err = mounts.Resolve(c.Mount); err != nil {
+	if owner, foreign := foreignOwner(c.Store); foreign {
+		return fmt.Errorf("the store %q belongs to uid %d, who could not use the files that root adds; "+
+			"mount it as that user, or take it over with `chown -R root:`", c.Store, owner.UID)
+	} else if c.Mount == "" {
+		return nil
+	} else if c.Mount, err = mounts.Resolve(c.Mount); err != nil {
 		return err
 	}
 	switch {
@@ -27,10 +32,6 @@ func (c *Config) prepare() (err error) {
 		return fmt.Errorf("the store %q is inside its own mount point %q, which would hide it; keep the two apart", c.Store, c.Mount)
 	case mounts.Within(c.Mount, c.Store):
 		return fmt.Errorf("the mount point %q is inside the store %q; keep the two apart", c.Mount, c.Store)
-	}
-	if owner, foreign := foreignOwner(c.Store); foreign {
-		return fmt.Errorf("the store %q belongs to uid %d, who could not use the files that root adds; "+
-			"mount it as that user, or take it over with `chown -R root:`", c.Store, owner.UID)
 	}
 	if err := fs.Available(); err != nil {
 		return err

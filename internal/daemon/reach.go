@@ -10,6 +10,8 @@ import (
 	"github.com/pkg/xattr"
 
 	"cdmifs/fs"
+	"cdmifs/internal/accounts"
+	"cdmifs/internal/client"
 	"cdmifs/internal/control"
 	"cdmifs/internal/mounts"
 	"cdmifs/internal/objects"
@@ -66,9 +68,10 @@ func Ask(ctx context.Context, path string, request control.Request, observer Obs
 		return daemon.Ask(ctx, request, observer.hear)
 	}
 	var reply control.Reply
-	err = WithVolume(ctx, daemon.Store, request.Op == control.OpStatus, observer.Notice, func(v *store.Volume) (err error) {
+	err = WithVolume(ctx, daemon.Store, request.Op == control.OpStatus || request.Op == control.OpListUsers, observer.Notice, func(v *store.Volume) (err error) {
+		view := &objects.Service{Volume: v}
 		reply, err = (&performer{
-			Request: request, ctx: ctx, objects: &objects.Service{Volume: v}, who: v.As(store.Owner{}), progress: observer.Progress,
+			Request: request, ctx: ctx, objects: view, accounts: accounts.New(view), who: v.As(store.Owner{}), progress: observer.Progress,
 			found: func(f control.Finding) error {
 				observer.Found(f)
 				return nil
@@ -78,6 +81,24 @@ func Ask(ctx context.Context, path string, request control.Request, observer Obs
 	})
 	reply.Identity = &control.Identity{Store: daemon.Store}
 	return reply, err
+}
+
+// Reach returns the endpoint of a URL, or of a path under a mount, which need not exist.
+func Reach(where string) (*client.Endpoint, error) {
+	if client.IsURL(where) {
+		return client.Remote(where)
+	}
+	m, uri, err := mounts.Locate(where)
+	if err != nil {
+		return nil, fmt.Errorf("%w, and is no URL", err)
+	} else if isDead(m) {
+		return nil, errDead(m)
+	}
+	return client.Local(uri, daemonOf(m).DialHTTP), nil
+}
+
+func errDead(m mounts.Mount) error {
+	return fmt.Errorf("the daemon of %q has died; mount it again with `cdmifs mount %q %[1]q`", m.Point, m.Store)
 }
 
 func locate(path string) (daemon control.Daemon, mounted bool, err error) {
@@ -91,7 +112,7 @@ func locate(path string) (daemon control.Daemon, mounted bool, err error) {
 	}
 	m, mounted := table.Holding(resolved)
 	if mounted && isDead(m) {
-		return daemon, false, fmt.Errorf("the daemon of %q has died; mount it again with `cdmifs mount %q %[1]q`", m.Point, m.Store)
+		return daemon, false, errDead(m)
 	}
 	if _, err := os.Lstat(resolved); errors.Is(err, os.ErrNotExist) {
 		return daemon, false, fmt.Errorf("%q does not exist; name a store or a path under its mount", path)

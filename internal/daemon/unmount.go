@@ -16,6 +16,9 @@ import (
 func Unmount(ctx context.Context, path string, notice func(string)) error {
 	m, table, err := mountAt(path)
 	if err != nil {
+		if holder := identify(ctx, path); holder != nil && holder.Mount == "" {
+			return awaitEnd(ctx, control.Daemon{Store: path}, func() error { return nil })
+		}
 		return err
 	}
 	if isDead(m) {
@@ -32,6 +35,11 @@ func Unmount(ctx context.Context, path string, notice func(string)) error {
 		return err
 	}
 
+	return awaitEnd(ctx, daemon, func() error { return detach(m.Point) })
+}
+
+// awaitEnd has a daemon end, after leave has taken its mount away.
+func awaitEnd(ctx context.Context, daemon control.Daemon, leave func() error) error {
 	end, err := daemon.Begin(ctx, control.Request{Op: control.OpAwaitEnd})
 	if err != nil {
 		return fmt.Errorf("%w; plain `umount` works, but does not wait for the last commit", err)
@@ -45,7 +53,7 @@ func Unmount(ctx context.Context, path string, notice func(string)) error {
 	if processErr == nil {
 		defer func() { _ = unix.Close(process) }() // it was only polled
 	}
-	if err := detach(m.Point); err != nil {
+	if err := leave(); err != nil {
 		return err
 	}
 	if _, err := daemon.Ask(ctx, control.Request{Op: control.OpEnd}, nil); err != nil && !errors.Is(err, control.ErrNoDaemon) {

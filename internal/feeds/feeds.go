@@ -228,5 +228,5 @@ func (f *feed) result(o *objects.Object) store.Put {
 	if len(value) > store.MaxQueueValue {
 		value = cdmi.Results{"objectID": nil}.Of(o)
 	}
-	return store.Put{Queue: f.ino, Value: value}
+	return store.Put{Queue: f.ino, Value: value, Type: objects.JSONValue}
 }

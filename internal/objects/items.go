@@ -12,8 +12,8 @@ import (
 	"cdmifs/xattrmap"
 )
 
-// mostMetadataBytes bounds the user metadata in one document. The rest is left out.
-const mostMetadataBytes = 1 << 20
+// MaxMetadata bounds the user metadata in one document. The rest is left out.
+const MaxMetadata = 1 << 20
 
 var storageItems = []string{"cdmi_size", "cdmi_ctime", "cdmi_mtime", "cdmi_atime", "cdmi_owner"}
 
@@ -26,14 +26,14 @@ func itemField(item string) store.FieldName { return store.CopiedFields + store.
 
 func timeValue(t store.Time) cdmi.Value {
 	const beyond = 1 << 40 // any year that can be written
-	return cdmi.Encode(cdmi.FormatTime(time.Unix(max(-beyond, min(t.Sec, beyond)), int64(t.Nsec))))
+	return cdmi.Text(cdmi.FormatTime(time.Unix(max(-beyond, min(t.Sec, beyond)), int64(t.Nsec))))
 }
 
-func (o *Object) inJobs() bool { return o.Roles&store.InJobs != 0 }
+func (o *Object) acts() bool { return o.Roles.Acts() }
 
 // Item implements cdmi.Object.
 func (o *Object) Item(item string) cdmi.Value {
-	switch class := xattrmap.ClassOf(item, o.inJobs()); class {
+	switch class := xattrmap.ClassOf(item, o.acts()); class {
 	case xattrmap.Ordinary:
 	case xattrmap.DataSystem:
 		return o.inherited(item)
@@ -81,7 +81,7 @@ func (o *Object) computed(item string) cdmi.Value {
 	case "cdmi_objectID", "cdmi_mimetype":
 		return o.Field(strings.TrimPrefix(item, "cdmi_"))
 	case "cdmi_size":
-		return cdmi.Encode(strconv.FormatInt(o.Size, 10))
+		return cdmi.Text(strconv.FormatInt(o.Size, 10))
 	case "cdmi_ctime": // CDMI's is the creation
 		return timeValue(o.Btime)
 	case "cdmi_mtime":
@@ -89,7 +89,7 @@ func (o *Object) computed(item string) cdmi.Value {
 	case "cdmi_atime":
 		return timeValue(o.Atime)
 	case "cdmi_owner":
-		return cdmi.Encode(strconv.FormatUint(uint64(o.UID), 10))
+		return cdmi.Text(strconv.FormatUint(uint64(o.UID), 10))
 	case "cdmi_hash":
 		return o.hash()
 	}
@@ -123,31 +123,34 @@ func (o *Object) inherited(item string) (value cdmi.Value) {
 	return value
 }
 
-func (o *Object) metadata() cdmi.Metadata {
-	all, bytes := cdmi.Metadata{}, 0
-	names, err := o.service.Volume.XattrNames(o.Ino)
-	o.note(err)
-	for _, name := range names {
-		if item, ok := xattrmap.Item(name); ok && bytes < mostMetadataBytes {
-			all[item] = o.ordinary(item)
-			bytes += len(all[item])
+// Requested returns the data system metadata that applies to the object, inherited or not.
+func (o *Object) Requested() cdmi.Metadata {
+	items := cdmi.Metadata{}
+	add := func(ino store.Ino, _ store.Place) bool {
+		labels, err := o.service.LabelsOf(ino)
+		for item, value := range labels.Requested {
+			items[item] = firstOf(items[item], value)
 		}
+		return o.note(err)
 	}
+	if add(o.Ino, store.Place{}) && o.Reachable() {
+		o.note(o.service.Volume.As(store.Owner{}).Ancestry(o.place.Dir, add))
+	}
+	return items
+}
+
+// Computed returns the storage system metadata, and the items of the object's own lock, job or queue.
+func (o *Object) Computed() cdmi.Metadata {
+	all := cdmi.Metadata{}
 	for _, item := range storageItems {
 		all[item] = o.computed(item)
 	}
-	for _, item := range xattrmap.Items(xattrmap.DataSystem) {
-		if all[item] = o.inherited(item); all[item] != nil {
-			all[item+xattrmap.Provided] = o.computed(item + xattrmap.Provided)
+	if own, _ := o.locks(); own.Binds() {
+		for _, item := range xattrmap.Items(xattrmap.Lock) {
+			all[item] = lockItem(&own, item)
 		}
 	}
-	for _, item := range xattrmap.Items(xattrmap.Lock) {
-		all[item], all[item+xattrmap.Provided] = o.Item(item), o.computed(item+xattrmap.Provided)
-	}
-	if all["cdmi_value_hash"] != nil {
-		all["cdmi_hash"] = o.hash()
-	}
-	if o.inJobs() {
+	if o.acts() {
 		maps.Copy(all, o.kept(xattrmap.Job))
 		maps.Copy(all, o.kept(xattrmap.Queue))
 	}
@@ -155,9 +158,33 @@ func (o *Object) metadata() cdmi.Metadata {
 	return all
 }
 
+func (o *Object) metadata() cdmi.Metadata {
+	all, bytes := cdmi.Metadata{}, 0
+	names, err := o.service.Volume.XattrNames(o.Ino)
+	o.note(err)
+	for _, name := range names {
+		if item, ok := xattrmap.Item(name); ok && bytes < MaxMetadata {
+			all[item] = o.ordinary(item)
+			bytes += len(all[item])
+		}
+	}
+	for item, value := range o.Requested() {
+		all[item], all[item+xattrmap.Provided] = value, o.computed(item+xattrmap.Provided)
+	}
+	for _, item := range xattrmap.Items(xattrmap.Lock) {
+		all[item], all[item+xattrmap.Provided] = o.Item(item), o.computed(item+xattrmap.Provided)
+	}
+	if all["cdmi_value_hash"] != nil {
+		all["cdmi_hash"] = o.hash()
+	}
+	maps.Copy(all, o.Computed())
+	maps.DeleteFunc(all, func(_ string, value cdmi.Value) bool { return value == nil })
+	return all
+}
+
 // Has reports whether an item is set on the object itself, not inherited or a default.
 func (o *Object) Has(item string) bool {
-	if class := xattrmap.ClassOf(item, o.inJobs()); class == xattrmap.Lock {
+	if class := xattrmap.ClassOf(item, o.acts()); class == xattrmap.Lock {
 		own, _ := o.locks()
 		return lockItem(&own, item) != nil
 	} else if !slices.Contains([]xattrmap.Class{xattrmap.DataSystem, xattrmap.Mimetype}, class) {

@@ -7,6 +7,8 @@ import (
 	"fmt"
 	"maps"
 	"slices"
+	"strings"
+	"unicode/utf8"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/store"
@@ -73,19 +75,30 @@ func (o *Object) Reachable() bool {
 	return o.place != nil
 }
 
-func (o *Object) kind() capabilityKind {
-	if o.Mode.IsDir() {
+func (o *Object) kind() capabilityKind { return kindOf(&o.Attr) }
+
+func kindOf(attr *store.Attr) capabilityKind {
+	if attr.Mode.IsDir() {
 		return containerKind
-	} else if o.Roles&store.IsQueue != 0 {
+	} else if attr.Roles&store.IsQueue != 0 {
 		return queueKind
 	}
 	return dataKind
 }
 
+// TypeOf returns the kind of object that a file is.
+func TypeOf(attr *store.Attr) cdmi.MediaType { return kindOf(attr).mediaType }
+
+// At says by which name the object was reached.
+func (o *Object) At(place store.Place) *Object {
+	o.place, o.located = &place, true
+	return o
+}
+
 // Field implements cdmi.Object.
 func (o *Object) Field(name string) cdmi.Value {
 	if text, ok := o.field(name); ok {
-		return cdmi.Encode(text)
+		return cdmi.Text(text)
 	}
 	if o.Extra == nil {
 		return nil
@@ -96,13 +109,20 @@ func (o *Object) Field(name string) cdmi.Value {
 func (o *Object) field(name string) (text string, ok bool) {
 	switch name {
 	case "objectType":
-		return o.kind().mediaType, true
+		return string(o.kind().mediaType), true
 	case "objectID":
 		return string(o.service.ID(o.Ino)), true
 	case "capabilitiesURI":
 		return capabilitiesURI + o.kind().name + "/", true
 	case "capabilitiesID":
 		return string(o.service.ID(o.kind().ino)), true
+	case "domainURI":
+		dir := store.Ino(0)
+		if o.Reachable() {
+			dir = o.place.Dir
+		}
+		domain, err := o.service.DomainOf(o.Ino, dir)
+		return domain, o.note(err)
 	case "completionStatus":
 		return "Complete", true
 	case "mimetype":
@@ -117,7 +137,7 @@ func (o *Object) field(name string) (text string, ok bool) {
 			return Span(int64(first), int64(next)), o.note(err)
 		}
 	case "objectName", "parentID", "parentURI":
-		if o.Reachable() {
+		if o.Reachable() && o.place.Dir != store.Pathless {
 			return o.placeField(name)
 		}
 	}
@@ -127,21 +147,42 @@ func (o *Object) field(name string) (text string, ok bool) {
 func (o *Object) placeField(name string) (text string, ok bool) {
 	switch {
 	case name == "objectName":
-		return childName(o.place.Name, o.Mode), true
+		return ChildName(o.place.Name, o.Mode), true
 	case o.Ino == store.Root || o.place.Dir == 0:
 		return "", o.Ino == store.Root && name == "parentURI"
 	case name == "parentID":
 		return string(o.service.ID(o.place.Dir)), true
 	}
 	path, err := o.parentURI()
-	return path, o.note(err)
+	return EscapePath(path), o.note(err)
 }
 
-func childName(name string, mode store.Mode) string {
+// ChildName spells a name as JSON holds it. That of a container ends in a slash.
+func ChildName(name string, mode store.Mode) string {
+	if !utf8.ValidString(name) || strings.HasSuffix(name, "?") {
+		name = xattrmap.Escape(name)
+	}
 	if mode.IsDir() {
 		return name + "/"
 	}
 	return name
+}
+
+// EscapePath is ChildName for each name in a path.
+func EscapePath(path string) string {
+	names := strings.Split(path, "/")
+	for i := range names {
+		names[i] = ChildName(names[i], 0)
+	}
+	return strings.Join(names, "/")
+}
+
+// ListedName is ChildName for a listing, where a reference ends in a question mark.
+func ListedName(e store.Entry) string {
+	if e.Type == store.TypeSymlink {
+		return ChildName(e.Name, e.Type) + "?"
+	}
+	return ChildName(e.Name, e.Type)
 }
 
 // Span writes the numbers from first to before next as a CDMI range.
@@ -153,12 +194,12 @@ func Span(first, next int64) string {
 }
 
 var fieldNames = []string{
-	"objectType", "objectID", "objectName", "parentURI", "parentID", "capabilitiesURI", "completionStatus", "mimetype", "queueValues", "childrenrange",
+	"objectType", "objectID", "objectName", "parentURI", "parentID", "domainURI", "capabilitiesURI", "completionStatus", "mimetype", "queueValues", "childrenrange",
 }
 
 // All implements cdmi.Object.
 func (o *Object) All() cdmi.Metadata {
-	all := cdmi.Metadata{"metadata": cdmi.Encode(o.metadata())}
+	all := cdmi.Metadata{"metadata": o.metadata().Raw()}
 	if o.Extra != nil {
 		maps.Copy(all, o.Extra())
 	}
@@ -177,7 +218,7 @@ func (o *Object) document() cdmi.Value {
 		return cdmi.Encode(all)
 	}
 	delete(all, "childrenrange")
-	if uris := o.snapshotURIs(); len(uris) > 0 {
+	if uris := o.SnapshotURIs(mostChildrenBytes); len(uris) > 0 {
 		all["snapshots"] = cdmi.Encode(uris)
 	}
 	entries, err := o.service.Volume.EntriesByName(o.Ino, "", mostChildren)
@@ -187,19 +228,17 @@ func (o *Object) document() cdmi.Value {
 		if bytes += len(e.Name); bytes > mostChildrenBytes {
 			break
 		}
-		if children = append(children, childName(e.Name, e.Type)); e.Type == store.TypeSymlink {
-			children[len(children)-1] += "?"
-		}
+		children = append(children, ListedName(e))
 	}
 	return withChildren(all, children)
 }
 
-// snapshotURIs lists the newest that fit, oldest first.
-func (o *Object) snapshotURIs() (uris []string) {
+// SnapshotURIs lists the newest that fit in so many bytes, oldest first.
+func (o *Object) SnapshotURIs(most int) (uris []string) {
 	list, _ := o.who.Snapshots(o.Ino) // not every directory has some, nor shows them
 	path, err := o.who.PathOf(o.Ino)
-	for i, bytes := len(list)-1, 0; i >= 0 && err == nil && bytes < mostChildrenBytes; i-- {
-		uris = append(uris, path+store.SnapshotsName+"/"+list[i].Name+"/")
+	for i, bytes := len(list)-1, 0; i >= 0 && err == nil && bytes < most; i-- {
+		uris = append(uris, EscapePath(path)+store.SnapshotsName+"/"+list[i].Name+"/")
 		bytes += len(uris[len(uris)-1])
 	}
 	slices.Reverse(uris)

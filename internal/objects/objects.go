@@ -4,10 +4,14 @@
 package objects
 
 import (
+	"fmt"
 	"os/user"
+	"slices"
 	"strconv"
+	"time"
 
 	"cdmifs/internal/cdmi"
+	"cdmifs/internal/posix"
 	"cdmifs/store"
 )
 
@@ -26,19 +30,13 @@ type Service struct {
 	Jobs, Queues Keeper
 	// Actions are the job actions that work.
 	Actions []string
+	// NoSpecial leaves the special names to real entries.
+	NoSpecial bool
+	// UploadTimeout is how long a partial upload may rest, or zero if HTTP is not served.
+	UploadTimeout time.Duration
 
-	hashes hashCache
-}
-
-// ID returns the object ID of an inode.
-func (s *Service) ID(ino store.Ino) cdmi.ObjectID {
-	return cdmi.NewObjectID(s.Volume.ID(), uint64(ino))
-}
-
-// Ino returns the inode that an ID names, if it is one of this volume's.
-func (s *Service) Ino(id string) (store.Ino, bool) {
-	ino, ok := cdmi.InodeOf(id, s.Volume.ID())
-	return store.Ino(ino), ok && ino > 0 && store.Ino(ino) < store.FrontIno
+	hashes  hashCache
+	domains domains
 }
 
 // NoGroup is the group of a user of whom nothing is known.
@@ -46,23 +44,54 @@ const NoGroup = 1<<32 - 2
 
 // Account returns the actor for work that a user left to the daemon. Its groups are
 // those that the host gives the user now. A user whom the host does not know has only who.GID.
-func (s *Service) Account(who store.Owner) store.Actor {
+func (s *Service) Account(who store.Owner, groups ...uint32) store.Actor {
 	account, err := user.LookupId(strconv.FormatUint(uint64(who.UID), 10))
 	if err != nil {
-		return s.Volume.As(who)
+		return s.Volume.As(who, groups...)
 	}
 	names, _ := account.GroupIds() // without them, the user only has fewer rights
-	var groups []uint32
-	for _, name := range append([]string{account.Gid}, names...) {
+	for i, name := range append([]string{account.Gid}, names...) {
 		if gid, err := strconv.ParseUint(name, 10, 32); err == nil {
-			groups = append(groups, uint32(gid))
+			if groups = append(slices.Clip(groups), uint32(gid)); i == 0 {
+				who.GID = uint32(gid)
+			}
 		}
-	}
-	if len(groups) > 0 {
-		who.GID = groups[0]
 	}
 	return s.Volume.As(who, groups...)
 }
+
+// User is someone who reaches the volume by a protocol.
+type User struct {
+	store.Actor
+	Name string
+	// IsAdmin has root's rights, restores owners and devices, and may name any chunk.
+	IsAdmin     bool
+	CrossDomain bool
+	Claimant    store.Claimant
+}
+
+// Local returns the user for an actor of this machine.
+func Local(who store.Actor) User {
+	return User{Actor: who, Name: "uid " + strconv.FormatUint(uint64(who.UID), 10), IsAdmin: who.UID == 0, CrossDomain: who.UID == 0, Claimant: store.Claimant(who.UID)}
+}
+
+// Rights says what the user can restore.
+func (u User) Rights() posix.Rights {
+	return posix.Rights{Admin: u.IsAdmin, UID: u.UID, Groups: u.Groups()}
+}
+
+// Because returns an error of a kind, such as store.ErrInvalid, in other words.
+func Because(kind error, format string, args ...any) error {
+	return &reason{kind, fmt.Errorf(format, args...)}
+}
+
+// Invalid is Because for what a user has got wrong.
+func Invalid(format string, args ...any) error { return Because(store.ErrInvalid, format, args...) }
+
+type reason struct{ kind, text error }
+
+func (r *reason) Error() string { return r.text.Error() }
+func (r *reason) Unwrap() error { return r.kind }
 
 // OwnerFor returns whose rights a job or a queue gets when who sets it going:
 // those of its file's owner. The file's group proves nothing, since a directory can bestow it.

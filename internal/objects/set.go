@@ -19,7 +19,7 @@ const mostSetting = 1024
 // Set gives an item a value, or removes it if that is nil. Of the flags, only
 // store.XattrText counts for items that are not ordinary.
 func (s *Service) Set(who store.Actor, object store.Attr, item string, value []byte, flags store.XattrFlags) error {
-	class := xattrmap.ClassOf(item, object.Roles&store.InJobs != 0)
+	class := xattrmap.ClassOf(item, object.Roles.Acts())
 	if class == xattrmap.Ordinary && value == nil {
 		return who.RemoveXattr(object.Ino, xattrmap.Attribute(item))
 	} else if class == xattrmap.Ordinary {
@@ -52,7 +52,11 @@ func refuse(object store.Attr, owner []byte) error {
 
 // setKept also clears an inert attribute of the same name that a copy brought in.
 func (s *Service) setKept(who store.Actor, object store.Attr, item string, value []byte) error {
-	err := s.keeper(xattrmap.ClassOf(item, true)).Set(who.Owner, object, item, value)
+	owner := who.Owner
+	if who.IsRoot() && who.UID != object.UID {
+		owner = store.Owner{}
+	}
+	err := s.keeper(xattrmap.ClassOf(item, true)).Set(owner, object, item, value)
 	if err != nil && !errors.Is(err, store.ErrNoAttr) {
 		return err
 	}

@@ -3,10 +3,12 @@ package objects
 import (
 	"errors"
 	"fmt"
+	"path"
 	"strings"
 
 	"cdmifs/internal/cdmi"
 	"cdmifs/store"
+	"cdmifs/xattrmap"
 )
 
 // MaxURI bounds a URI. It is above PATH_MAX, since a tree can be deeper than that.
@@ -54,7 +56,12 @@ func (s *Service) Resolve(who store.Actor, uri string) (found Found, err error) 
 		}
 		found.Place = store.Place{Dir: found.Ino, Name: name}
 		// A real entry comes before a special name.
-		if found.Attr, err = who.Enter(found.Dir, name); !top || !errors.Is(err, store.ErrNotFound) {
+		found.Attr, err = who.Enter(found.Dir, name)
+		if plain := xattrmap.Unescape(name); plain != name && (errors.Is(err, store.ErrNotFound) || errors.Is(err, store.ErrNameTooLong)) {
+			found.Name = plain
+			found.Attr, err = who.Find(found.Dir, plain)
+		}
+		if !top || !errors.Is(err, store.ErrNotFound) {
 			continue
 		}
 		if name == store.JobsName {
@@ -93,4 +100,26 @@ func (s *Service) ByID(who store.Actor, id string) (found Found, err error) {
 // IsSpecial reports whether a name has a meaning of its own in the root.
 func IsSpecial(name string) bool {
 	return name == store.JobsName || name == CapabilitiesName || name == strings.Trim(cdmi.IDPrefix, "/")
+}
+
+// CheckNewName refuses a name that would hide a special one.
+func (s *Service) CheckNewName(dir store.Ino, name string) error {
+	if !s.NoSpecial && (name == store.SnapshotsName || (dir == store.Root && IsSpecial(name))) {
+		return Invalid("the name %s is reserved; a tree that holds it is kept only under -o nospecial", name)
+	}
+	return nil
+}
+
+// Vacancy finds what a URI names or, with no inode, the place for it. The container must exist.
+func (s *Service) Vacancy(who store.Actor, uri string) (Found, error) {
+	found, err := s.Resolve(who, uri)
+	if !errors.Is(err, store.ErrNotFound) {
+		return found, err
+	}
+	above, name := path.Split(strings.TrimRight(uri, "/"))
+	dir, err := s.Resolve(who, "/"+strings.TrimPrefix(above, "/"))
+	if errors.Is(err, store.ErrNotFound) && above != cdmi.IDPrefix {
+		err = Because(err, "the container %q does not exist; create it first", above)
+	}
+	return Found{Place: store.Place{Dir: dir.Ino, Name: xattrmap.Unescape(name)}}, err
 }

@@ -66,6 +66,21 @@ func (s *Store) Probe(key Key) (Probe, error) {
 	return probe, err
 }
 
+// Have returns the length of a chunk that the store has sound and will keep, or zero.
+func (s *Store) Have(key Key) (uint32, error) {
+	if probe, err := s.Probe(key); !probe.Known {
+		return 0, err
+	}
+	s.mu.Lock()
+	pending, found := s.pending[key]
+	s.mu.Unlock()
+	if found {
+		return pending.length, nil
+	}
+	entry, _, err := s.Lookup(key)
+	return entry.Length, err
+}
+
 // packsHold keeps new data from being deduplicated against a pack that is
 // missing or cut short, before any read has met the damage.
 func (s *Store) packsHold(entry *Entry) bool {

@@ -1,0 +1,280 @@
+package canonical
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"maps"
+	"math"
+	"slices"
+	"strconv"
+	"strings"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/internal/posix"
+	"cdmifs/store"
+)
+
+// Exported counts the objects that were written, and those that the user may not read.
+type Exported struct{ Objects, Unreadable int64 }
+
+type exporter struct {
+	*objects.Service
+	ctx  context.Context
+	who  store.Actor
+	out  *bufio.Writer // keeps its first error, and returns it from every later write
+	done func()
+	Exported
+}
+
+// container is what the objects in one have in common.
+type container struct {
+	uri, domain string
+	id          cdmi.ObjectID
+	depth       int
+}
+
+// Export writes an object and all beneath it that the user may read. Done, if given, is called for each.
+func Export(ctx context.Context, s *objects.Service, by objects.User, top objects.Found, w io.Writer, done func()) (Exported, error) {
+	e := exporter{Service: s, ctx: ctx, who: by.Quiet(), done: done}
+	in := container{id: s.ID(top.Dir)}
+	var pathErr, domainErr error
+	if top.Dir != 0 && top.Dir != store.Pathless {
+		in.uri, pathErr = by.PathOf(top.Dir)
+		in.uri = objects.EscapePath(in.uri)
+	}
+	in.domain, domainErr = s.DomainOf(0, top.Dir)
+	if err := cmp.Or(pathErr, domainErr, e.mayRead(&top.Attr)); err != nil {
+		return Exported{}, err
+	}
+	err := objects.Buffered(w, func(out *bufio.Writer) error {
+		e.out = out
+		if err := e.object(top, &in, ""); err != nil {
+			return err
+		}
+		return out.WriteByte('\n')
+	})
+	return e.Exported, err
+}
+
+func (e *exporter) mayRead(attr *store.Attr) (err error) {
+	switch attr.Mode.Type() {
+	case store.TypeDir:
+		_, err = e.who.May(attr.Ino, store.MayRead|store.MayExecute)
+	case store.TypeRegular:
+		_, err = e.who.May(attr.Ino, store.MayRead)
+	}
+	if all, _ := e.Domains(); err == nil && len(all) > 2 { // LabelsOf meets any fault again
+		labels, _ := e.LabelsOf(attr.Ino)
+		err = e.CheckEnabled(labels.Domain)
+	}
+	return err
+}
+
+// errSkipped means that an object has gone, or become unreadable, before any of it was written.
+var errSkipped = errors.New("it is no longer there")
+
+func (e *exporter) object(found objects.Found, in *container, before string) error {
+	var content *store.Pinned
+	var err error
+	if found.Mode.Type() == store.TypeRegular && found.Roles&store.IsQueue == 0 {
+		if content, err = e.who.Pin(found.Ino); err == nil {
+			defer content.Close()
+			found.Attr = content.Attr
+		}
+	}
+	var head []byte
+	var holes []objects.Range
+	labels, labelsErr := e.LabelsOf(found.Ino)
+	if err = cmp.Or(err, labelsErr); err == nil && content != nil {
+		holes, err = largeHoles(content)
+	}
+	if labels.Domain = cmp.Or(labels.Domain, in.domain); err == nil {
+		head, err = e.head(found, in, &labels, holes)
+	}
+	if errors.Is(err, store.ErrStale) || errors.Is(err, store.ErrAccess) {
+		return errSkipped
+	} else if err != nil {
+		return fmt.Errorf("%q: %w", in.uri+found.Name, err)
+	}
+	_, _ = e.out.WriteString(before)
+	_, _ = e.out.Write(head)
+	if e.Objects++; e.done != nil {
+		e.done()
+	}
+	switch {
+	case found.Mode.IsDir():
+		own := container{in.uri + objects.ChildName(found.Name, found.Mode), labels.Domain, e.ID(found.Ino), in.depth + 1}
+		if err := e.children(found.Ino, &own); err != nil {
+			return err
+		}
+	case found.Roles&store.IsQueue != 0:
+		err = e.values(found.Ino)
+	default:
+		err = e.value(content, labels.Encoding, holes)
+	}
+	if err != nil {
+		return fmt.Errorf("%q: %w", in.uri+found.Name, err)
+	}
+	return e.out.WriteByte('}')
+}
+
+// head returns the start of an object, up to the end of its metadata.
+func (e *exporter) head(found objects.Found, in *container, labels *objects.Labels, holes []objects.Range) ([]byte, error) {
+	o := e.Object(e.ctx, e.who, found.Attr).At(found.Place)
+	items, name := o.Computed(), objects.ChildName(found.Name, found.Mode)
+	if maps.Copy(items, labels.Requested); in.depth == 0 {
+		maps.Copy(items, o.Requested())
+	}
+	if string(items["cdmi_queue_type"]) == `"queue"` { // its objectType says so
+		delete(items, "cdmi_queue_type")
+	}
+	delete(items, "cdmi_queueValues")
+	facts, err := posix.Read(e.Volume, e.who, &found.Attr)
+	if addFacts(items, &facts); strings.TrimSuffix(name, "/") != found.Name {
+		items[nameItem] = cdmi.Text(base64.StdEncoding.EncodeToString([]byte(found.Name)))
+	}
+	if found.Links > 1 && !found.Mode.IsDir() {
+		items[linkItem] = cdmi.Text(strconv.FormatUint(uint64(found.Serial()), 10))
+	}
+	if len(holes) > 0 {
+		spans := make([]string, len(holes))
+		for i, hole := range holes {
+			spans[i] = objects.Span(hole.Off, hole.End)
+		}
+		items[holesItem] = cdmi.Encode(spans)
+	}
+	head := append([]byte(`{"objectType":`), o.Field("objectType")...)
+	add := func(field string, value cdmi.Value) {
+		if value != nil {
+			head = append(append(cdmi.AppendString(append(head, ','), field), ':'), value...)
+		}
+	}
+	if add("objectID", o.Field("objectID")); found.Dir != store.Pathless {
+		add("objectName", cdmi.Text(name))
+		add("parentURI", cdmi.Text(in.uri))
+	}
+	if in.uri != "" {
+		add("parentID", cdmi.Text(string(in.id)))
+	}
+	add("domainURI", cdmi.Text(labels.Domain))
+	add("capabilitiesURI", o.Field("capabilitiesURI"))
+	add("completionStatus", o.Field("completionStatus"))
+	add("mimetype", o.Field("mimetype"))
+	for _, field := range slices.Sorted(maps.Keys(labels.Extra)) {
+		add(field, labels.Extra[field])
+	}
+	metadata := items.Raw()
+	if add("metadata", metadata); len(metadata) > mostMetadata {
+		err = objects.Because(store.ErrAttrTooLarge, "its metadata takes more than %d bytes", mostMetadata)
+	}
+	return head, cmp.Or(err, o.Err)
+}
+
+// largeHoles returns those that are worth leaving out. Of too many, it keeps the larger.
+func largeHoles(content *store.Pinned) (holes []objects.Range, err error) {
+	least := int64(leastHole)
+	for off := int64(0); content.Size-content.Used >= least && off < content.Size; {
+		lo, hi, err := content.Data(off)
+		if err != nil {
+			return nil, err
+		} else if lo-off >= least {
+			holes = append(holes, objects.Range{Off: off, End: lo})
+		}
+		for off = hi; len(holes) > mostHoles; {
+			least *= 2
+			holes = slices.DeleteFunc(holes, func(hole objects.Range) bool { return hole.End-hole.Off < least })
+		}
+	}
+	return holes, nil
+}
+
+func (e *exporter) value(content *store.Pinned, stored objects.Encoding, holes []objects.Range) (err error) {
+	encoding, size := objects.Base64, int64(0)
+	if content != nil {
+		if size = content.Size; len(holes) == 0 {
+			encoding, err = objects.EncodingFor(e.ctx, content, stored)
+		}
+	}
+	for _, hole := range holes {
+		size -= hole.End - hole.Off
+	}
+	if _, _ = fmt.Fprintf(e.out, `,"valuetransferencoding":"%s","valuerange":"%s","value":`, encoding, objects.Span(0, size)); err != nil {
+		return err
+	}
+	return objects.WriteValue(e.out, encoding, func(w io.Writer) (err error) {
+		off := int64(0)
+		for _, hole := range append(holes, objects.Range{Off: math.MaxInt64}) {
+			if err == nil && content != nil {
+				off, err = hole.End, objects.Send(e.ctx, w, content, off, hole.Off)
+			}
+		}
+		return err
+	})
+}
+
+func (e *exporter) values(queue store.Ino) error {
+	arrays := e.NewQueueWriter(objects.BufferSize)
+	defer arrays.Close()
+	var first, next store.Seq
+	if err := e.EachValue(queue, func(value *store.QueueValue) (bool, error) {
+		if next == 0 {
+			first = value.Seq
+		}
+		next = value.Seq + 1
+		return true, cmp.Or(e.ctx.Err(), arrays.Add(value, 0, store.MaxQueueValue, false))
+	}); err != nil {
+		return err
+	}
+	_, _ = fmt.Fprintf(e.out, `,"queueValues":"%s"`, objects.Span(int64(first), int64(next)))
+	return arrays.Write(e.out, func(string) bool { return true }, func() string { return "," })
+}
+
+func (e *exporter) eachReadable(dir store.Ino, depth int, visit func(objects.Found) error) (unreadable int64, err error) {
+	err = e.Volume.EachEntry(e.ctx, dir, depth-1, func(entry store.Entry) error {
+		attr, err := e.Volume.Attr(entry.Ino)
+		if errors.Is(err, store.ErrStale) { // an editor may have saved it since it was listed
+			attr, err = e.Volume.Lookup(dir, entry.Name)
+		}
+		if err == nil {
+			err = e.mayRead(&attr)
+		}
+		switch {
+		case errors.Is(err, store.ErrAccess):
+			unreadable++
+		case err == nil:
+			return visit(objects.Found{Attr: attr, Place: store.Place{Dir: dir, Name: entry.Name}})
+		case !errors.Is(err, store.ErrStale) && !errors.Is(err, store.ErrNotFound):
+			return err
+		}
+		return nil
+	})
+	return unreadable, err
+}
+
+func (e *exporter) children(dir store.Ino, own *container) error {
+	var count int64
+	if _, err := e.eachReadable(dir, own.depth, func(objects.Found) error { count++; return nil }); err != nil {
+		return err
+	}
+	_, _ = fmt.Fprintf(e.out, `,"childrenrange":"%s","children":[`, objects.Span(0, count))
+	before := "\n"
+	unreadable, err := e.eachReadable(dir, own.depth, func(child objects.Found) error {
+		err := e.object(child, own, before)
+		if err == nil {
+			before = ",\n"
+		} else if errors.Is(err, errSkipped) {
+			return nil
+		}
+		return err
+	})
+	if e.Unreadable += unreadable; err != nil {
+		return err
+	}
+	return e.out.WriteByte(']')
+}

@@ -1,0 +1,121 @@
+package cdmihttp
+
+import (
+	"fmt"
+	"mime"
+	"net/http"
+	"slices"
+	"strconv"
+	"strings"
+	"time"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+const multipartType = "multipart/mixed"
+
+// form is how an object is shown.
+type form uint8
+
+const (
+	plainForm form = iota
+	jsonForm
+	multipartForm
+)
+
+// cdmiFields are those whose mention in a query asks for CDMI.
+var cdmiFields = strings.Fields("objectType objectID objectName parentURI parentID domainURI capabilitiesURI completionStatus percentComplete " +
+	"mimetype metadata valuetransferencoding valuerange value " + fingerprintField)
+
+// formFor picks what the client accepts. Only a data object has a plain form.
+func (x *exchange) formFor(kind cdmi.MediaType) (form, error) {
+	var others, anything, specific bool
+	for entry := range strings.SplitSeq(strings.Join(x.r.Header.Values("Accept"), ","), ",") {
+		name, params, _ := mime.ParseMediaType(entry) // what is malformed names nothing
+		weight, err := strconv.ParseFloat(params["q"], 64)
+		switch named := cdmi.ParseMediaType(name); {
+		case name == "" || (err == nil && weight == 0):
+		case named == kind:
+			return jsonForm, nil
+		case name == multipartType && (kind == cdmi.DataType || kind == cdmi.QueueType):
+			return multipartForm, nil
+		case name == "*/*" || name == "application/*":
+			anything = true
+		default:
+			others, specific = others || named != "", true
+		}
+	}
+	switch {
+	case others && !anything:
+		return 0, refusal(http.StatusNotAcceptable, "this object is an %s", kind)
+	case kind != cdmi.DataType || (!specific && x.version != "") || slices.ContainsFunc(cdmiFields, x.query.has):
+		return jsonForm, nil
+	}
+	return plainForm, nil
+}
+
+// etag changes with every change to a file's content or attributes.
+func etag(attr *store.Attr) string {
+	return fmt.Sprintf(`"%x-%x.%x"`, uint64(attr.Ino), attr.Ctime.Sec, attr.Ctime.Nsec)
+}
+
+func (x *exchange) setValidators(attr *store.Attr) {
+	x.w.Header().Set("ETag", etag(attr))
+	if t := attr.Mtime.Go(); t.Year() >= 1970 && t.Year() <= 9999 {
+		x.w.Header().Set("Last-Modified", t.UTC().Format(http.TimeFormat))
+	}
+}
+
+func matchesTag(list string, attr *store.Attr, weak bool) bool {
+	for tag := range strings.SplitSeq(list, ",") {
+		if tag = strings.TrimSpace(tag); attr.Ino != 0 && (tag == "*" || tag == etag(attr) || (weak && tag == "W/"+etag(attr))) {
+			return true
+		}
+	}
+	return false
+}
+
+var errPrecondition = refusal(http.StatusPreconditionFailed, "the object is not as the request's conditions want it; read it again")
+
+// checkConditions reports whether a request has any, and refuses it if they do not hold.
+func (x *exchange) checkConditions(attr *store.Attr) (conditional bool, err error) {
+	match, noneMatch := strings.Join(x.r.Header.Values("If-Match"), ","), strings.Join(x.r.Header.Values("If-None-Match"), ",")
+	since, sinceErr := http.ParseTime(x.r.Header.Get("If-Unmodified-Since"))
+	if (match != "" && !matchesTag(match, attr, false)) || (!x.isRead() && matchesTag(noneMatch, attr, true)) ||
+		(match == "" && sinceErr == nil && attr.Ino != 0 && attr.Mtime.Go().Truncate(time.Second).After(since)) {
+		return true, errPrecondition
+	}
+	return match != "" || noneMatch != "" || sinceErr == nil, nil
+}
+
+// contentType returns the body's CDMI type, if it has one, and its boundary if it has parts.
+func (x *exchange) contentType() (kind cdmi.MediaType, boundary string, err error) {
+	if encoding := x.r.Header.Get("Content-Encoding"); encoding != "" && !strings.EqualFold(encoding, "identity") {
+		return "", "", refusal(http.StatusUnsupportedMediaType, "a body is sent with no Content-Encoding")
+	}
+	header := x.r.Header.Get("Content-Type")
+	name, params, _ := mime.ParseMediaType(header) // a plain write checks it
+	if kind = cdmi.ParseMediaType(name); name == multipartType && params["boundary"] == "" {
+		return "", "", objects.Invalid("multipart/mixed needs its boundary")
+	} else if name == multipartType {
+		return "", params["boundary"], nil
+	}
+	accepted, _, _ := strings.Cut(x.r.Header.Get("Accept"), ",")
+	if header == "" && x.r.ContentLength != 0 && cdmi.ParseMediaType(accepted) != "" {
+		return "", "", objects.Invalid("a CDMI body needs its Content-Type, such as %s", cdmi.DataType)
+	}
+	return kind, "", nil
+}
+
+// plainLabels returns what a Content-Type says of a value.
+func plainLabels(contentType string) objects.Labels {
+	labels := objects.Labels{Mimetype: contentType, Encoding: objects.Base64}
+	if _, params, _ := mime.ParseMediaType(contentType); strings.EqualFold(params["charset"], "utf-8") { // the write checks the type
+		labels.Encoding = objects.UTF8
+	} else if contentType == "" {
+		labels.Encoding = ""
+	}
+	return labels
+}

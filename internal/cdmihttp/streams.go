@@ -1,0 +1,70 @@
+package cdmihttp
+
+import (
+	"cmp"
+	"fmt"
+	"net/http"
+	"strconv"
+
+	"cdmifs/internal/canonical"
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/client"
+	"cdmifs/internal/mirror"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// The routes of our own, which the commands use.
+const (
+	canonicalField = client.CanonicalRoute
+	mirrorField    = client.MirrorRoute
+)
+
+// canonical reads or writes an object's canonical form as the body itself.
+func (x *exchange) canonical(dest objects.Found) error {
+	switch {
+	case x.r.Method == http.MethodPut:
+		return x.importBody(dest)
+	case x.r.Method != http.MethodGet:
+		return objects.Invalid("%s takes GET or PUT", canonicalField)
+	case dest.Ino == 0:
+		return store.ErrNotFound
+	}
+	x.w.Header().Set("Trailer", client.ObjectsHeader+", "+client.UnreadableHeader)
+	exported, err := canonical.Export(x.r.Context(), x.Objects, x.by, dest, x.body(http.StatusOK, "application/json"), nil)
+	if err != nil && x.replied {
+		_, _ = fmt.Fprintf(x.w, "%s%s\n", client.FailureMark, cdmi.Text(err.Error())) // the reply is cut off either way
+	}
+	if err == nil {
+		x.w.Header().Set(client.ObjectsHeader, strconv.FormatInt(exported.Objects, 10))
+		x.w.Header().Set(client.UnreadableHeader, strconv.FormatInt(exported.Unreadable, 10))
+	}
+	return err
+}
+
+func (x *exchange) importBody(dest objects.Found) error {
+	b, count := x.newBody(dest), int64(0)
+	if b.Domain = cmp.Or(x.query["domainURI"]...); dest.Ino == 0 {
+		if err := x.Objects.CheckNewName(dest.Dir, dest.Name); err != nil {
+			return err
+		}
+	}
+	written, err := b.importFrom(x.r.Body, canonical.Options{IntoEmpty: true, Done: func() { count++ }})
+	if err != nil {
+		return err
+	}
+	x.w.Header().Set(client.ObjectsHeader, strconv.FormatInt(count, 10))
+	return b.acknowledge(written)
+}
+
+// mirror serves push and pull.
+func (x *exchange) mirror(dest objects.Found) error {
+	if x.r.Method != http.MethodPost {
+		return objects.Invalid("%s takes POST", mirrorField)
+	} else if err := x.heavy(); err != nil {
+		return err
+	}
+	server := mirror.Server{Objects: x.Objects, Uploads: x.Uploads, By: x.by, Top: dest}
+	return server.Serve(x.r.Context(), mirror.Call(cmp.Or(x.query[mirrorField]...)), x.query.has(client.CompressedRoute),
+		x.r.Body, x.body(http.StatusOK, "application/octet-stream"))
+}

@@ -1,0 +1,307 @@
+package cdmihttp
+
+import (
+	"cmp"
+	"errors"
+	"net/http"
+	"slices"
+	"strings"
+
+	"cdmifs/internal/cdmi"
+	"cdmifs/internal/objects"
+	"cdmifs/internal/upload"
+	"cdmifs/store"
+)
+
+const partialHeader = "X-CDMI-Partial"
+
+var reservedNames = []string{"cdmi_domains", "cdmi_versions", store.SnapshotsName, store.PathlessName, objects.CapabilitiesName}
+
+// put creates what a URI names, or updates it.
+func (x *exchange) put(dest objects.Found) error {
+	var kind cdmi.MediaType
+	switch {
+	case dest.Ino != 0:
+		kind = objects.TypeOf(&dest.Attr)
+	case dest.Dir.IsSnapshotList():
+		return objects.Invalid(`a snapshot is taken by updating its container with {"snapshot":"name"}`)
+	case slices.Contains(reservedNames, dest.Name) || (strings.HasPrefix(dest.Name, "cdmi_") && strings.HasSuffix(x.uri, "/")):
+		return objects.Invalid("the name %.80q is reserved, as all are for a container that start with cdmi_", dest.Name)
+	default:
+		if err := x.Objects.MayWrite(x.by, dest); err != nil {
+			return err
+		}
+	}
+	conditional, err := x.checkConditions(&dest.Attr)
+	if err != nil {
+		return err
+	}
+	b, err := x.readBody(dest, kind)
+	if err != nil {
+		return err
+	} else if err = b.write(conditional); conditional && (errors.Is(err, store.ErrChanged) || errors.Is(err, store.ErrExists)) {
+		return errPrecondition
+	}
+	return err
+}
+
+// post enqueues, or creates in a container what is named by its ID.
+func (x *exchange) post(target objects.Found) error {
+	if target.Roles&store.IsQueue != 0 {
+		return x.enqueue(target)
+	} else if !target.Mode.IsDir() {
+		return objects.Invalid("POST takes a container, a queue or %s; a data object is updated by PUT or PATCH", cdmi.IDPrefix)
+	}
+	dest := objects.Found{Place: store.Place{Dir: target.Ino}}
+	if err := x.Objects.MayWrite(x.by, dest); err != nil {
+		return err
+	}
+	b, err := x.readBody(dest, "")
+	if err != nil {
+		return err
+	} else if b.StartsJob() && !target.Roles.Acts() {
+		b.dest.Dir = store.Jobs
+	}
+	return b.write(false)
+}
+
+func (x *exchange) isPartial(dest objects.Found) bool {
+	return x.r.Header.Get(partialHeader) != "" || x.Uploads.Pending(x.by.Claimant, dest.Place)
+}
+
+// write makes the change that a body asks for, and answers.
+func (b *body) write(conditional bool) error {
+	terms, err := upload.ParseTerms(b.r.Header.Get(partialHeader))
+	if err = cmp.Or(err, b.chooseDomain()); err != nil {
+		return err
+	}
+	if b.content.file != nil && b.source != fromFingerprints {
+		if err := b.Objects.Claim(b.by, b.content.file); err != nil {
+			return err
+		}
+	}
+	hasOwnValue := b.kind == cdmi.DataType && (b.source == "" || b.source == fromValue || b.source == fromFingerprints)
+	if !terms.Last && (!hasOwnValue || b.dest.Name == "") {
+		return objects.Invalid("%s is for the value of a data object that has a URI", partialHeader)
+	} else if terms.Last && hasOwnValue && (b.content.file != nil || b.isPartial(b.dest)) {
+		open, err := b.Uploads.Touch(b.by.Claimant, b.dest.Place, "")
+		if err != nil {
+			return err
+		} else if open && (b.content.file != nil || b.r.Header.Get(partialHeader) != "" || b.dest.Ino == 0) {
+			return b.writePart(terms, conditional)
+		}
+	}
+	if !terms.Last {
+		return b.writePart(terms, conditional)
+	}
+	written, err := b.perform(conditional)
+	if err != nil {
+		return err
+	}
+	return b.acknowledge(written)
+}
+
+// chooseDomain leaves the edit with a domain only if it is not the one that the object has by itself.
+func (b *body) chooseDomain() error {
+	if b.Domain == "" || b.source == fromDeserialize || b.source == fromInline { // an import has its own rules
+		return nil
+	}
+	usual, err := b.Objects.DomainOf(b.dest.Ino, b.dest.Dir)
+	wanted := objects.DomainURI(strings.TrimPrefix(b.Domain, conventionalRoot))
+	if b.Domain = wanted; wanted == usual && b.source != fromMove {
+		b.Domain = ""
+	}
+	return cmp.Or(err, b.Objects.CheckDomain(b.by, wanted, usual))
+}
+
+func (b *body) perform(conditional bool) (objects.Found, error) {
+	if b.dest.Ino != 0 && (b.source == fromMove || b.source == fromReference) {
+		return b.dest, objects.Invalid("%s creates an object, and this one exists; delete it first", b.source)
+	} else if b.snapshot != "" && (b.dest.Ino == 0 || b.source != "") {
+		return b.dest, objects.Invalid("a snapshot is taken of a container that exists, in a request of its own")
+	}
+	switch {
+	case b.source == fromMove:
+		return b.move()
+	case b.source == fromReference:
+		return b.refer()
+	case b.source == fromDeserialize || b.source == fromInline:
+		return b.deserialize()
+	case b.source == fromSerialize:
+		return b.serialize(conditional)
+	case b.source == fromCopy && b.kind == cdmi.DataType:
+		return b.copyValue(conditional)
+	case b.source == fromCopy:
+		return b.copyWhole()
+	case b.kind == cdmi.ContainerType && b.dest.Ino == 0:
+		return b.inDraft(func(draft *store.Draft) error {
+			_, err := draft.Create(draft.Dir, store.DraftTop, store.Spec{Mode: objects.ContainerMode, Umask: objects.Umask})
+			return err
+		})
+	}
+	written, err := b.writeObject(&objects.Write{Content: b.content.asContent(), IfUnchanged: conditional})
+	if err == nil && b.snapshot != "" {
+		_, err = b.by.TakeSnapshot(b.r.Context(), b.dest.Ino, b.snapshot, nil)
+	}
+	return written, err
+}
+
+// writeObject completes a write from the body, and makes it.
+func (b *body) writeObject(w *objects.Write) (objects.Found, error) {
+	w.By, w.Dest, w.Edit, w.Queue = b.by, b.dest, b.Edit, b.kind == cdmi.QueueType
+	if b.kind != cdmi.DataType {
+		w.Mimetype, w.Encoding = "", ""
+	} else if b.isCDMI {
+		w.Defaults = objects.Labels{Mimetype: cmp.Or(w.Defaults.Mimetype, "text/plain"), Encoding: cmp.Or(w.Defaults.Encoding, objects.UTF8)}
+	}
+	// An update that changes nothing must not succeed for someone who could change nothing.
+	if attr := &b.dest.Attr; attr.Ino != 0 && !b.by.IsRoot() && b.by.UID != attr.UID && !attr.Ino.IsSnapshot() {
+		if _, err := b.by.May(attr.Ino, store.MayWrite); err != nil {
+			return b.dest, err
+		}
+	}
+	written, created, err := b.Objects.Write(b.r.Context(), w)
+	if !created {
+		b.dest = written
+	}
+	if errors.Is(err, store.ErrNotPermitted) && b.dest.Roles&store.IsSealed != 0 && w.Content != nil {
+		err = objects.Because(err, "the value of a job cannot change; delete its cdmi_job_state first")
+	}
+	return written, err
+}
+
+// inDraft creates or updates the destination from what build makes, with the body's metadata on top.
+func (b *body) inDraft(build func(*store.Draft) error) (objects.Found, error) {
+	draft, err := b.Objects.NewDraft(b.by, b.dest)
+	if err != nil {
+		return b.dest, err
+	}
+	defer draft.Discard()
+	if err := build(draft); err != nil {
+		return b.dest, err
+	}
+	top, err := b.Objects.Volume.Lookup(draft.Dir, store.DraftTop)
+	if b.kind != cdmi.DataType {
+		b.Mimetype, b.Encoding = "", ""
+	}
+	if err != nil {
+		return b.dest, err
+	}
+	update, err := b.Objects.Plan(b.r.Context(), b.by, top, &b.Edit)
+	if err == nil && b.content.file != nil {
+		update.Content = b.content.file
+	}
+	if err == nil && update.Revises() {
+		_, err = draft.Admin().Revise(top.Ino, &update.Revision)
+	}
+	if err != nil {
+		return b.dest, err
+	}
+	landed, err := b.Objects.Land(b.r.Context(), draft, b.dest)
+	if err != nil {
+		return landed, err
+	} else if b.dest.Ino == 0 {
+		return b.Objects.Complete(update, landed)
+	}
+	if err = update.On(landed.Attr).Finish(); err == nil {
+		landed.Attr, err = b.Objects.Volume.Attr(landed.Ino)
+	}
+	return landed, err
+}
+
+func (b *body) writePart(terms upload.Terms, conditional bool) error {
+	part := &upload.Part{By: b.by.Claimant, Place: b.dest.Place, Terms: terms, Placed: b.content.ranged, Edit: b.Edit}
+	if len(b.content.spans) > 1 {
+		return objects.Invalid("a request of a partial upload has one range")
+	} else if len(b.content.spans) == 1 {
+		part.File, part.Span = b.content.file, b.content.spans[0]
+	}
+	if err := b.mayTakeValue(); err != nil {
+		return err
+	}
+	written := b.dest
+	complete, err := b.Uploads.Add(b.r.Context(), part, func(content *objects.Content, edit *objects.Edit) (err error) {
+		if content != nil {
+			err = b.Objects.Claim(b.by, content.File)
+		}
+		if b.Edit = *edit; err == nil {
+			written, err = b.writeObject(&objects.Write{Content: content, IfUnchanged: conditional})
+		}
+		return err
+	})
+	switch {
+	case err != nil:
+		return err
+	case complete && written.Ino != 0:
+		return b.acknowledge(written)
+	}
+	if err := b.Objects.Volume.Commit(); err != nil {
+		return err
+	} else if b.isCDMI && b.dest.Ino == 0 {
+		return b.replyProcessing(b.dest)
+	}
+	return b.status(http.StatusAccepted)
+}
+
+// acknowledge makes a write durable, and then says so.
+func (b *body) acknowledge(written objects.Found) error {
+	if err := b.Objects.Volume.Commit(); err != nil {
+		return err
+	}
+	if b.setValidators(&written.Attr); b.dest.Ino != 0 {
+		return b.status(http.StatusNoContent)
+	}
+	code := http.StatusCreated
+	if b.r.Method == http.MethodPost {
+		parent, err := b.by.PathOf(written.Dir)
+		if b.w.Header().Set("Location", b.absolute(parent+written.Name)); err != nil {
+			return err
+		} else if b.StartsJob() {
+			code = http.StatusAccepted
+		}
+	}
+	if !b.isCDMI || b.source == fromReference {
+		return b.status(code)
+	}
+	fields, _, err := b.fieldsOf(written, nil)
+	if err != nil { // it is made, whatever has become of it since
+		return b.status(code)
+	}
+	return b.replyDocument(code, b.kind, nil, func(d *document) error {
+		if d.putWanted(fields); b.kind == cdmi.ContainerType {
+			if _, err := b.by.May(written.Ino, store.MayRead); err == nil {
+				return b.putChildren(d, &written.Attr)
+			}
+		}
+		return nil
+	})
+}
+
+func (x *exchange) delete(found objects.Found) error {
+	_, err := x.checkConditions(&found.Attr)
+	switch {
+	case err != nil:
+	case found.Roles&store.IsQueue != 0 && len(x.query) > 0:
+		err = x.dequeue(found)
+	case len(x.query) > 0: // it may be meant to delete less than everything
+		err = objects.Invalid("DELETE takes a query only for the values of a queue; metadata is deleted by PATCH")
+	case found.Ino < store.FirstIno || found.Ino.IsSnapshotList():
+		err = objects.Invalid("%.300q is the system's, and is never deleted; name what is in it", x.uri)
+	case found.Ino.IsSnapshot():
+		err = x.by.DeleteSnapshots(found.Ino)[0]
+	default:
+		err = x.by.RemoveTree(x.r.Context(), found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()})
+	}
+	if err != nil {
+		return err
+	}
+	return x.done()
+}
+
+// done makes a change durable, and answers that there is no more to say.
+func (x *exchange) done() error {
+	if err := x.Objects.Volume.Commit(); err != nil {
+		return err
+	}
+	return x.status(http.StatusNoContent)
+}

@@ -1,0 +1,304 @@
+package dedupe
+
+import (
+	"bufio"
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/binary"
+	"errors"
+	"io"
+
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+const (
+	// MaxParts bounds the MIME parts that a map refers to.
+	MaxParts = 1 << 16
+	// basisReach is how much of the files that a request names is searched at a time.
+	basisReach = 4 << 30
+	// An unknown fingerprint is listed once, unless so many others came before it.
+	mostListedOnce = 1 << 18
+)
+
+// ErrUnknown means that some fingerprints need their data. EachUnknown lists them.
+var ErrUnknown = errors.New("the server does not know some fingerprints; send their data")
+
+type entryKind byte
+
+const (
+	looseEntry entryKind = iota // number counts bytes that have no fingerprint
+	namedEntry
+	partEntry // number is that of the MIME part
+)
+
+type entry struct {
+	kind        entryKind
+	number      int64
+	fingerprint string
+}
+
+// Builder takes the entries of a value in order, and makes the value once all their data has come.
+type Builder struct {
+	*Known
+	service          *objects.Service
+	entries, unknown *objects.Spool
+	// loose holds the bytes that came with no fingerprint, of which listed have an entry.
+	// Shown keeps the chunks that came with one from the collector.
+	loose, shown *store.File
+	listed       int64
+	named        bool
+	parts        []store.ChunkID
+}
+
+// NewBuilder returns one for a user. The caller closes it.
+func NewBuilder(s *objects.Service, by objects.User) *Builder {
+	return &Builder{Known: NewKnown(s.Volume, by, basisReach), service: s, entries: s.NewSpool(), unknown: s.NewSpool()}
+}
+
+// Close lets go of all but the value.
+func (b *Builder) Close() {
+	b.Known.Close()
+	b.entries.Close()
+	b.unknown.Close()
+	for _, file := range []*store.File{b.loose, b.shown} {
+		if file != nil {
+			file.Close()
+		}
+	}
+}
+
+func (b *Builder) scratch(file **store.File) (err error) {
+	if *file == nil {
+		*file, err = b.volume.Scratch()
+	}
+	return err
+}
+
+// Write adds bytes that have no fingerprint.
+func (b *Builder) Write(p []byte) (int, error) {
+	if err := b.scratch(&b.loose); err != nil {
+		return 0, err
+	}
+	return b.loose.Write(p)
+}
+
+// listLoose gives an entry to the loose bytes that have none yet.
+func (b *Builder) listLoose() error {
+	if b.loose == nil || b.loose.Size() == b.listed {
+		return nil
+	}
+	length := b.loose.Size() - b.listed
+	b.listed += length
+	return writeEntry(b.entries, entry{kind: looseEntry, number: length})
+}
+
+func (b *Builder) list(e entry) error {
+	b.named = true
+	return cmp.Or(b.listLoose(), writeEntry(b.entries, e))
+}
+
+func writeEntry(w io.Writer, e entry) error {
+	_, err := w.Write(append(binary.BigEndian.AppendUint64([]byte{byte(e.kind), byte(len(e.fingerprint))}, uint64(e.number)), e.fingerprint...))
+	return err
+}
+
+func eachEntry(ctx context.Context, list *objects.Spool, visit func(entry) error) error {
+	from, err := list.Reader()
+	var record [10 + mostFingerprint]byte
+	for r := bufio.NewReader(from); err == nil; err = cmp.Or(err, ctx.Err()) {
+		if _, err = io.ReadFull(r, record[:10]); errors.Is(err, io.EOF) {
+			return nil
+		}
+		text := record[10:][:record[1]]
+		if _, textErr := io.ReadFull(r, text); cmp.Or(err, textErr) != nil {
+			return cmp.Or(err, textErr)
+		}
+		err = visit(entry{entryKind(record[0]), int64(binary.BigEndian.Uint64(record[2:])), string(text)})
+	}
+	return err
+}
+
+// Add adds an entry with its data, which it does not keep, or with none.
+func (b *Builder) Add(fingerprint string, data []byte) error {
+	if _, _, err := parseFingerprint(fingerprint); err != nil {
+		return err
+	}
+	if len(data) > 0 {
+		chunk := store.NewChunk(0, data)
+		if err := b.register(fingerprint, chunk.ID); err != nil {
+			return err
+		} else if err := b.keep(chunk); err != nil {
+			return err
+		}
+		fingerprint = Fingerprint(chunk.ID) // a nickname may yet be given to other data
+	}
+	return b.list(entry{kind: namedEntry, fingerprint: fingerprint})
+}
+
+// AddPart adds an entry whose data is a MIME part, which counts from 2.
+func (b *Builder) AddPart(fingerprint string, part int64) error {
+	if _, _, err := parseFingerprint(fingerprint); err != nil {
+		return err
+	} else if part < 2 || part > MaxParts {
+		return objects.Invalid("a part is a number from 2 to %d", MaxParts)
+	}
+	return b.list(entry{partEntry, part, fingerprint})
+}
+
+// Part takes the data of the next MIME part.
+func (b *Builder) Part(data []byte) error {
+	if len(b.parts)+2 > MaxParts || len(data) == 0 {
+		return objects.Invalid("there may be %d MIME parts, and none is empty", MaxParts)
+	}
+	chunk := store.NewChunk(0, data)
+	b.parts = append(b.parts, chunk.ID)
+	return b.keep(chunk)
+}
+
+func (b *Builder) keep(chunk store.Chunk) error {
+	if err := b.scratch(&b.shown); err != nil {
+		return err
+	}
+	chunk.Off = b.shown.Size()
+	if err := b.shown.Place(chunk.Off, chunk.End(), []store.Chunk{chunk}, store.ForeignCuts); err != nil || b.by.IsAdmin {
+		return err
+	}
+	return b.volume.Claim(b.by.Claimant, chunk.ID)
+}
+
+// register checks a fingerprint against the hash of its data, or else remembers it for this user alone.
+func (b *Builder) register(fingerprint string, id store.ChunkID) error {
+	given, isNickname, err := parseFingerprint(fingerprint)
+	if isNickname {
+		return b.volume.Nickname(b.by.Claimant, fingerprint, id)
+	} else if given != id {
+		return objects.Invalid("the data given for %s has the fingerprint %s", fingerprint, Fingerprint(id))
+	}
+	return err
+}
+
+// Build returns the value at an offset of a file that the caller closes, or ErrUnknown.
+func (b *Builder) Build(ctx context.Context, off int64) (value *store.File, err error) {
+	if err = b.scratch(&b.loose); err == nil && !b.named && off == 0 {
+		value, b.loose = b.loose, nil
+		return value, nil
+	}
+	if err = cmp.Or(err, b.listLoose()); err != nil {
+		return nil, err
+	} else if err := b.registerParts(ctx); err != nil {
+		return nil, err
+	}
+	a := assembly{Builder: b, end: off, placed: off}
+	if a.looseBytes, err = b.loose.Pin(); err != nil {
+		return nil, err
+	}
+	defer a.looseBytes.Close()
+	if a.value, err = b.volume.Scratch(); err != nil {
+		return nil, err
+	}
+	if err = eachEntry(ctx, b.entries, a.add); err == nil {
+		err = a.place()
+	}
+	if err == nil && a.missed != nil {
+		err = ErrUnknown
+	}
+	if err != nil {
+		a.value.Close()
+		return nil, err
+	}
+	return a.value, nil
+}
+
+func (b *Builder) registerParts(ctx context.Context) error {
+	return eachEntry(ctx, b.entries, func(e entry) error {
+		if e.kind != partEntry {
+			return nil
+		} else if e.number-2 >= int64(len(b.parts)) {
+			return objects.Invalid("an entry names part %d, and the body has %d", e.number, len(b.parts)+1)
+		}
+		return b.register(e.fingerprint, b.parts[e.number-2])
+	})
+}
+
+// EachUnknown visits the fingerprints that made Build fail, as they were given.
+func (b *Builder) EachUnknown(ctx context.Context, visit func(fingerprint string) error) error {
+	return eachEntry(ctx, b.unknown, func(e entry) error { return visit(e.fingerprint) })
+}
+
+// assembly is a value that is being put together. Once something is missing it only lists what else is.
+type assembly struct {
+	*Builder
+	value      *store.File
+	looseBytes *store.Pinned
+	looseUsed  int64
+	// pending lie from placed to end.
+	pending     []store.Chunk
+	placed, end int64
+	missed      map[[16]byte]bool
+}
+
+func (a *assembly) place() (err error) {
+	if a.missed == nil {
+		err = a.value.Place(a.placed, a.end, a.pending, store.ForeignCuts)
+	}
+	a.pending, a.placed = a.pending[:0], a.end
+	return err
+}
+
+func (a *assembly) share(from *store.Pinned, off, length int64) error {
+	if err := a.place(); err != nil || a.missed != nil {
+		return err
+	}
+	a.end, a.placed = a.end+length, a.end+length
+	return a.value.Share(from, off, a.end-length, length)
+}
+
+func (a *assembly) add(e entry) error {
+	const batch = 4096
+	if e.kind == looseEntry {
+		a.looseUsed += e.number
+		return a.share(a.looseBytes, a.looseUsed-e.number, e.number)
+	}
+	id, isNickname, err := parseFingerprint(e.fingerprint)
+	found := !isNickname
+	if e.kind == partEntry {
+		id, found = a.parts[e.number-2], true
+	} else if isNickname {
+		id, found, err = a.volume.Nicknamed(a.by.Claimant, e.fingerprint)
+	}
+	if length := zeros().byID[id]; length > 0 && a.end <= store.MaxFileSize-length {
+		a.end += length
+		return nil
+	}
+	var source Source
+	if found && err == nil {
+		source, err = a.Find(id, a.end)
+	}
+	switch {
+	case err != nil:
+		return err
+	case source.Length == 0:
+		return a.miss(e.fingerprint)
+	case source.Basis != nil:
+		return a.share(source.Basis, source.Off, int64(source.Length))
+	}
+	if a.pending, a.end = append(a.pending, store.Chunk{Off: a.end, Length: source.Length, ID: id}), a.end+int64(source.Length); len(a.pending) < batch {
+		return nil
+	}
+	return a.place()
+}
+
+func (a *assembly) miss(fingerprint string) error {
+	sum := sha256.Sum256([]byte(fingerprint))
+	if a.missed == nil {
+		a.missed = map[[16]byte]bool{}
+	} else if a.missed[[16]byte(sum[:])] {
+		return nil
+	}
+	if len(a.missed) < mostListedOnce {
+		a.missed[[16]byte(sum[:])] = true
+	}
+	return writeEntry(a.unknown, entry{fingerprint: fingerprint})
+}

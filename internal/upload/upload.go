@@ -1,0 +1,223 @@
+// Package upload keeps the parts of values that arrive in pieces. Parts belong to one user and survive a
+// restart, and nobody sees any of a value before all of it is there. What rests too long is removed.
+package upload
+
+import (
+	"cmp"
+	"context"
+	"crypto/sha256"
+	"encoding/hex"
+	"errors"
+	"fmt"
+	"log/slog"
+	"strings"
+	"sync"
+	"time"
+
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// The limits of one user's open uploads, and of the parts of one.
+const (
+	MaxOpen  = 1000
+	MaxParts = 10_000
+)
+
+// DefaultTimeout is how long an upload may rest.
+const DefaultTimeout = 24 * time.Hour
+
+// Each user's open uploads lie on a shelf of their own, and all finished ones on another.
+const (
+	shelfPrefix   = "uploads-"
+	finishedShelf = shelfPrefix + "finished"
+)
+
+// Service keeps the uploads of one volume.
+type Service struct {
+	volume  *store.Volume
+	keeper  store.Actor
+	log     *slog.Logger
+	timeout time.Duration
+	turns   [64]sync.Mutex
+	wake    chan struct{}
+}
+
+// New returns a service that removes nothing until Expire runs.
+func New(v *store.Volume, timeout time.Duration, log *slog.Logger) *Service {
+	return &Service{volume: v, keeper: v.As(store.Owner{}).Quiet(), log: log, timeout: timeout, wake: make(chan struct{}, 1)}
+}
+
+// key names an upload. Its start is the same for all of one user to one place.
+type key struct{ shelf, name string }
+
+func digest(format string, args ...any) string {
+	sum := sha256.Sum256(fmt.Appendf(nil, format, args...))
+	return hex.EncodeToString(sum[:16])
+}
+
+func keyOf(by store.Claimant, place store.Place, id string) key {
+	return key{fmt.Sprintf("%s%x", shelfPrefix, by), digest("%d %d %s", by, place.Dir, place.Name) + digest("%s", id)}
+}
+
+func (s *Service) lock(name string) (unlock func()) {
+	sum := sha256.Sum256([]byte(name))
+	turn := &s.turns[int(sum[0])%len(s.turns)]
+	turn.Lock()
+	return turn.Unlock
+}
+
+// find returns what a directory has under a name, or the zero Attr.
+func (s *Service) find(dir store.Ino, name string) (store.Attr, error) {
+	if dir == 0 {
+		return store.Attr{}, nil
+	}
+	attr, err := s.volume.Lookup(dir, name)
+	if errors.Is(err, store.ErrNotFound) {
+		err = nil
+	}
+	return attr, err
+}
+
+// shelf makes one if need be.
+func (s *Service) shelf(name string) (store.Attr, error) {
+	attr, err := s.keeper.Create(store.Private, name, store.Spec{Mode: store.TypeDir | 0o700})
+	if errors.Is(err, store.ErrExists) {
+		return s.volume.Lookup(store.Private, name)
+	}
+	return attr, err
+}
+
+// open returns an upload that has not expired, or the zero Attr. The caller holds its lock.
+func (s *Service) open(k key) (shelf, upload store.Attr, err error) {
+	if shelf, err = s.find(store.Private, k.shelf); err == nil {
+		upload, err = s.find(shelf.Ino, k.name)
+	}
+	if upload.Ino != 0 && time.Now().After(s.deadline(&upload)) {
+		return shelf, store.Attr{}, s.remove(shelf.Ino, k.name, &upload)
+	}
+	return shelf, upload, err
+}
+
+// begin makes an upload, which is a directory of parts or one file.
+func (s *Service) begin(k key, kind store.Mode) (store.Attr, error) {
+	shelf, err := s.shelf(k.shelf)
+	if err != nil {
+		return shelf, err
+	} else if shelf.Entries >= MaxOpen {
+		return store.Attr{}, objects.Invalid("you have %d open uploads, which is the limit; finish some, or let them expire", MaxOpen)
+	}
+	select {
+	case s.wake <- struct{}{}:
+	default:
+	}
+	return s.keeper.Create(shelf.Ino, k.name, store.Spec{Mode: kind | 0o700})
+}
+
+func (s *Service) remove(shelf store.Ino, name string, upload *store.Attr) error {
+	return s.keeper.RemoveTree(context.Background(), shelf, store.Entry{Name: name, Ino: upload.Ino, Type: upload.Mode.Type()})
+}
+
+func (s *Service) deadline(upload *store.Attr) time.Time {
+	if set, _ := s.load(upload.Ino); set.Kept { // one that cannot be read expires
+		return time.Now().Add(s.timeout)
+	}
+	return upload.Ctime.Go().Add(s.timeout)
+}
+
+// Pending reports whether a user has any open upload to a place.
+func (s *Service) Pending(by store.Claimant, place store.Place) bool {
+	k := keyOf(by, place, "")
+	start := k.name[:len(k.name)/2]
+	shelf, _ := s.find(store.Private, k.shelf) // what cannot be read is not there
+	if shelf.Entries == 0 {
+		return false
+	}
+	next, _ := s.volume.EntriesByName(shelf.Ino, start, 1)
+	return len(next) > 0 && strings.HasPrefix(next[0].Name, start)
+}
+
+// Touch reports whether an upload is open, and starts its time anew.
+func (s *Service) Touch(by store.Claimant, place store.Place, id string) (bool, error) {
+	k := keyOf(by, place, id)
+	defer s.lock(k.name)()
+	_, upload, err := s.open(k)
+	if upload.Ino != 0 {
+		_, err = s.keeper.SetAttr(upload.Ino, store.Change{})
+	}
+	return upload.Ino != 0, err
+}
+
+// Drop discards an upload, if it is open.
+func (s *Service) Drop(by store.Claimant, place store.Place, id string) error {
+	k := keyOf(by, place, id)
+	defer s.lock(k.name)()
+	shelf, upload, err := s.open(k)
+	if upload.Ino == 0 {
+		return err
+	}
+	return s.remove(shelf.Ino, k.name, &upload)
+}
+
+// Stage lends use a file that lasts from one request to the next, until use says that it is done with it.
+func (s *Service) Stage(by store.Claimant, place store.Place, id string, use func(*store.File) (done bool, err error)) error {
+	k := keyOf(by, store.Place{Dir: place.Dir, Name: "/" + place.Name}, id) // no set of parts has such a place
+	defer s.lock(k.name)()
+	_, staged, err := s.open(k)
+	if err == nil && staged.Ino == 0 {
+		staged, err = s.begin(k, store.TypeRegular)
+	}
+	if err != nil {
+		return err
+	}
+	file, err := s.keeper.OpenFile(staged.Ino, true)
+	if err != nil {
+		return err
+	}
+	defer file.Close()
+	done, err := use(file)
+	if shelf, _ := s.find(store.Private, k.shelf); done { // it was just read
+		err = cmp.Or(err, s.remove(shelf.Ino, k.name, &staged))
+	}
+	return err
+}
+
+// Expire removes uploads as their time runs out, until ctx is done. It sleeps while there are none.
+func (s *Service) Expire(ctx context.Context) {
+	for ctx.Err() == nil {
+		next, err := s.sweep(ctx)
+		if err != nil && ctx.Err() == nil {
+			s.log.Error("expired uploads cannot be removed", "cause", err)
+			next = time.Now().Add(s.timeout)
+		}
+		if next.IsZero() {
+			select {
+			case <-ctx.Done():
+			case <-s.wake:
+			}
+			next = time.Now().Add(s.timeout)
+		}
+		select { // a new upload expires later still
+		case <-ctx.Done():
+		case <-time.After(max(time.Until(next), s.timeout/16)):
+		}
+	}
+}
+
+// sweep returns the earliest deadline of what is left.
+func (s *Service) sweep(ctx context.Context) (next time.Time, err error) {
+	err = s.volume.EachEntry(ctx, store.Private, 0, func(shelf store.Entry) error {
+		if !strings.HasPrefix(shelf.Name, shelfPrefix) {
+			return nil
+		}
+		return s.volume.EachEntry(ctx, shelf.Ino, 1, func(e store.Entry) error {
+			defer s.lock(e.Name)()
+			_, upload, err := s.open(key{shelf.Name, e.Name})
+			if upload.Ino != 0 && (next.IsZero() || s.deadline(&upload).Before(next)) {
+				next = s.deadline(&upload)
+			}
+			return err
+		})
+	})
+	return next, err
+}
