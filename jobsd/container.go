@@ -47,25 +47,33 @@ func allows(list []string, name string) bool {
 	})
 }
 
-func (d *Daemon) allowedFor(job store.Ino) ([]string, error) {
-	place, err := d.volume.As(store.Owner{}).Locate(job)
-	if err != nil {
-		return nil, err
+func (p *planner) allowedFor(job store.Ino) (provided []string, err error) {
+	place := store.Place{Dir: p.home}
+	if p.home == 0 {
+		place, err = p.volume.As(store.Owner{}).Locate(job)
 	}
-	_, provided, err := d.containerActions(place.Dir)
+	if err == nil {
+		_, provided, err = p.containerActions(place.Dir)
+	}
 	return provided, err
 }
 
+// parseActions returns a container's list as it is stored.
+func parseActions(dir *store.Attr, value []byte) ([]byte, error) {
+	list, err := cdmi.Words(value)
+	if err != nil || !dir.Mode.IsDir() || len(value) > mostActionsBytes {
+		return nil, fmt.Errorf("%w: a directory takes a list of actions, or %s", store.ErrInvalid, allActions)
+	}
+	return cdmi.Encode(append([]string{}, list...)), nil
+}
+
 func (d *Daemon) setContainerActions(who store.Owner, dir store.Attr, value []byte) error {
-	if _, err := objects.OwnerFor(who, dir); err != nil {
+	_, err := objects.OwnerFor(who, dir)
+	if err == nil && value != nil {
+		value, err = parseActions(&dir, value)
+	}
+	if err != nil {
 		return err
 	}
-	if value != nil {
-		list, err := cdmi.Words(value)
-		if err != nil || !dir.Mode.IsDir() || len(value) > mostActionsBytes {
-			return fmt.Errorf("%w: a directory takes a list of actions, or %s", store.ErrInvalid, allActions)
-		}
-		value = cdmi.Encode(append([]string{}, list...))
-	}
-	return d.volume.Apply(&store.Step{Ino: dir.Ino, Fields: map[store.FieldName][]byte{actionsField: value}})
+	return d.volume.Apply(withField(dir.Ino, actionsField, value))
 }

@@ -36,6 +36,8 @@ type planner struct {
 	reading bool
 	// system means that the job is the daemon's own, which no container restricts.
 	system bool
+	// home is the job's container, if its file does not lie there yet.
+	home   store.Ino
 	within []store.Ino // the batches that lead here
 
 	steps, opened, memberBytes int

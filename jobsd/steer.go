@@ -1,6 +1,7 @@
 package jobsd
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"time"
@@ -46,26 +47,53 @@ func (d *Daemon) Set(who store.Owner, object store.Attr, item string, value []by
 	return d.volume.Commit()
 }
 
+// Check implements objects.Keeper.
+func (d *Daemon) Check(p *objects.Proposal) error {
+	owner, err := objects.OwnerFor(p.Who, p.Object)
+	setting := p.Items[0] // a file and a container each have one
+	if err != nil || setting.Value == nil {
+		return err
+	} else if p.Object.Mode.IsDir() {
+		_, err := parseActions(&p.Object, setting.Value)
+		return err
+	}
+	r, err := d.load(p.Object.Ino)
+	if _, stateErr := nextState(r, cdmi.Word(setting.Value)); r != nil || err != nil || stateErr != nil {
+		return cmp.Or(err, stateErr)
+	}
+	value, err := d.volume.Attr(p.Value)
+	if err == nil {
+		_, _, err = d.firstRecord(&planner{who: d.objects.Account(owner), home: p.Dir}, value)
+	}
+	return err
+}
+
+// nextState reads what is wanted of a job, or of a file that is none yet.
+func nextState(r *record, word string) (state, error) {
+	wanted, ok := cdmi.Choose(word, start, pause, cancel)
+	if !ok {
+		return "", refusal{fmt.Errorf("unknown cdmi_job_state %.40q; the choices are %s", word, join(objects.JobStates))}
+	} else if r != nil && r.Status.ended() && wanted == start {
+		return "", refusal{errors.New("the job has ended; to run it again, remove cdmi_job_state and then set it")}
+	}
+	return wanted, nil
+}
+
 func withField(ino store.Ino, name store.FieldName, value []byte) *store.Step {
 	return &store.Step{Ino: ino, Fields: map[store.FieldName][]byte{name: value}}
 }
 
 func (d *Daemon) steer(owner store.Owner, object store.Attr, word string) error {
-	wanted, ok := cdmi.Choose(word, start, pause, cancel)
-	if !ok {
-		return refusal{fmt.Errorf("unknown cdmi_job_state %.40q; the choices are %s", word, join(objects.JobStates))}
-	}
 	j := d.find(object.Ino)
 	r, err := d.load(object.Ino)
-	switch {
+	wanted, stateErr := nextState(r, word)
+	switch err = cmp.Or(err, stateErr); {
 	case err != nil:
 		return err
 	case r == nil:
 		if r, err = d.promote(owner, object, wanted, false); err == nil {
 			j = d.launch(object.Ino, r, nil)
 		}
-	case r.Status.ended() && wanted == start:
-		return refusal{errors.New("the job has ended; to run it again, remove cdmi_job_state and then set it")}
 	case r.Status.ended(): // it won the race
 		return nil
 	case j == nil:
@@ -79,27 +107,36 @@ func (d *Daemon) steer(owner store.Owner, object store.Attr, word string) error 
 	return err
 }
 
-// promote makes a file a job, which the caller launches.
-func (d *Daemon) promote(owner store.Owner, object store.Attr, wanted state, system bool) (*record, error) {
+// firstRecord checks a value that is to be a job's. It returns the file's attributes as they were when it was read.
+func (d *Daemon) firstRecord(p *planner, file store.Attr) (r record, read store.Attr, err error) {
 	d.mu.Lock()
 	crowded := len(d.live) >= mostJobs
 	d.mu.Unlock()
 	if crowded {
-		return nil, refusal{fmt.Errorf("there are %d unfinished jobs, which is the limit; cancel some", mostJobs)}
+		return r, read, refusal{fmt.Errorf("there are %d unfinished jobs, which is the limit; cancel some", mostJobs)}
 	}
-	size := weight(min(object.Size, MaxValue))
+	size := weight(min(file.Size, MaxValue))
 	if err := d.parsing.Acquire(d.ctx, size); err != nil {
-		return nil, err
+		return r, read, err
 	}
 	defer d.parsing.Release(size)
-	p := planner{Daemon: d, who: d.objects.Account(owner), members: map[string]cdmi.Value{}, reading: true, system: system}
-	made, read, err := p.plan(object.Ino)
-	var r record
+	p.Daemon, p.members, p.reading = d, map[string]cdmi.Value{}, true
+	made, read, err := p.plan(file.Ino)
 	if err == nil {
 		r, err = p.bind(made)
 	}
 	if err != nil {
-		return nil, refusal{err}
+		err = refusal{err}
+	}
+	return r, read, err
+}
+
+// promote makes a file a job, which the caller launches.
+func (d *Daemon) promote(owner store.Owner, object store.Attr, wanted state, system bool) (*record, error) {
+	p := planner{who: d.objects.Account(owner), system: system}
+	r, read, err := d.firstRecord(&p, object)
+	if err != nil {
+		return nil, err
 	}
 	r.Owner, r.State, r.System = owner, wanted, system
 	step := withField(object.Ino, recordField, cdmi.Encode(&r))

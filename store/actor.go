@@ -29,6 +29,8 @@ type Actor struct {
 	admin bool
 	// quiet works on what nobody else can see yet, so no event or announcement is made.
 	quiet bool
+	// restoring is not bound by the modes of its own files, which it could change.
+	restoring bool
 }
 
 // Checked returns the actor for a request that came through the kernel.
@@ -69,7 +71,7 @@ func (a Actor) owns(i *inode) bool { return a.privileged() || a.UID == i.UID }
 func (a Actor) may(i *inode, want Access) error {
 	granted := Access(i.Mode)
 	switch {
-	case a.privileged():
+	case a.privileged() || (a.restoring && a.UID == i.UID):
 		return nil
 	case a.UID == i.UID:
 		granted >>= 6

@@ -47,7 +47,7 @@ func (a Actor) carryOut(in *intent) (owed bool, err error) {
 	if in.Draft == 0 {
 		err = a.removeAll(ctx, in.Dir, Entry{Name: string(in.Name), Ino: in.Target, Type: TypeDir}, 0)
 	} else {
-		err = (&merger{Actor: a, ctx: ctx, draft: in.Draft}).run(in)
+		err = a.merger(ctx, in.Draft).run(in)
 	}
 	if errors.Is(err, ErrNoSpace) || v.writable() != nil {
 		return true, fmt.Errorf("%w; the rest is done at the next mount", cmp.Or(err, v.writable()))

@@ -31,7 +31,7 @@ func (d *Draft) Keep(ino Ino, keep Keep) error {
 // Merge makes target like the draft's top, which is of its kind, or else changes nothing and says what is in the way.
 // Directories and plain files that both have stay the inodes that they are.
 func (d *Draft) Merge(ctx context.Context, target Ino) (err error) {
-	m := merger{Actor: d.user, ctx: ctx, draft: d.Dir}
+	m := d.user.merger(ctx, d.Dir)
 	top, err := d.v.Lookup(d.Dir, DraftTop)
 	if err != nil {
 		return err
@@ -53,6 +53,11 @@ type merger struct {
 	Actor
 	ctx   context.Context
 	draft Ino
+}
+
+func (a Actor) merger(ctx context.Context, draft Ino) *merger {
+	a.restoring = true
+	return &merger{a, ctx, draft}
 }
 
 func (m *merger) keeps(ino Ino, what Keep) bool {
@@ -97,8 +102,6 @@ func (m *merger) check(next, old *Attr, depth int) error {
 	want := MayWrite
 	if old.Mode.IsDir() {
 		want |= MayRead | MayExecute
-	} else if m.setsRights(next, old) {
-		want = 0
 	}
 	switch err := m.MayAlter(old.Ino, want); {
 	case err != nil:

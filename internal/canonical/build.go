@@ -146,8 +146,19 @@ func (o *object) checkKind() error {
 		return objects.Invalid("only a queue has an array of values; versions are not supported")
 	case o.described.IsDevice() && !o.rights.Admin:
 		return objects.Because(store.ErrNotPermitted, "only root or an admin imports a device")
-	case o.kind == cdmi.DataType && o.mode().Type() == store.TypeRegular && !slices.Contains(o.seen, "value") && o.depth > 0:
+	case o.kind == cdmi.DataType && o.mode().Type() == store.TypeRegular && (o.depth > 0 || !o.ValueFollows):
+		return o.checkWhole()
+	}
+	return nil
+}
+
+// checkWhole refuses the reply to a read that chose fields or a range. Only our own cdmi_size is sure to be the value's.
+func (o *object) checkWhole() error {
+	d, span := o.described, o.valueRange
+	if !slices.Contains(o.seen, "value") {
 		return objects.Invalid("it has no value")
+	} else if span.Off > 0 || (o.depth == 0 && o.Dest.Ino != 0 && !d.native && span.End > 0 && span.End < d.size) {
+		return objects.Invalid("it has only the range %s of its value", objects.Span(span.Off, span.End))
 	}
 	return nil
 }
@@ -185,7 +196,7 @@ func (o *object) finish() error {
 	if !o.described.native {
 		keep = store.KeepRights
 	}
-	if o.kind == cdmi.ContainerType && (!slices.Contains(o.seen, "children") || (o.depth == 0 && o.children == 0)) {
+	if o.kind == cdmi.ContainerType && (!slices.Contains(o.seen, "children") || slices.Contains(o.seen, leftOutField) || (o.depth == 0 && o.children == 0)) {
 		keep |= store.KeepEntries
 	}
 	if keep == 0 {

@@ -259,8 +259,10 @@ func (e *exporter) eachReadable(dir store.Ino, depth int, visit func(objects.Fou
 
 func (e *exporter) children(dir store.Ino, own *container) error {
 	var count int64
-	if _, err := e.eachReadable(dir, own.depth, func(objects.Found) error { count++; return nil }); err != nil {
+	if leftOut, err := e.eachReadable(dir, own.depth, func(objects.Found) error { count++; return nil }); err != nil {
 		return err
+	} else if leftOut > 0 {
+		_, _ = fmt.Fprintf(e.out, `,"%s":"%d"`, leftOutField, leftOut)
 	}
 	_, _ = fmt.Fprintf(e.out, `,"childrenrange":"%s","children":[`, objects.Span(0, count))
 	before := "\n"

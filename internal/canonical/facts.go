@@ -36,6 +36,9 @@ const (
 	holesItem  = ours + "holes"  // the ranges that the value leaves out
 	xattrsItem = ours + "xattrs" // in base64, those that no item holds exactly
 
+	// leftOutField counts the children that a container's export lacks.
+	leftOutField = ours + "leftOut"
+
 	mostHoles, leastHole = 16 << 10, 1 << 20
 )
 
@@ -79,6 +82,7 @@ type described struct {
 	name      string
 	link      string
 	holes     []objects.Range
+	size      int64 // as cdmi_size has it
 }
 
 func describe(items cdmi.Metadata) (d described, err error) {
@@ -97,6 +101,8 @@ func describe(items cdmi.Metadata) (d described, err error) {
 				d.requested = cdmi.Metadata{}
 			}
 			d.requested[plain] = value
+		case item == "cdmi_size":
+			d.size, _ = strconv.ParseInt(string(data), 10, 64) // it only helps to find a mistake
 		case item == "cdmi_owner" || item == "cdmi_mtime" || item == "cdmi_atime":
 			_ = objects.RestoreItem(&d.restored, item, string(data)) // another system's owner means nothing here
 		case class == xattrmap.Ordinary:
@@ -126,8 +132,10 @@ func (d *described) addExact(exact map[string][]byte) error {
 		}
 	}
 	for i := range d.Xattrs {
-		var given, original any // JSON of any shape
-		if x := &d.Xattrs[i]; json.Unmarshal(byName[x.Name], &original) == nil && json.Unmarshal(x.Value, &given) == nil && reflect.DeepEqual(given, original) {
+		var given, original any                                                                                   // JSON of any shape
+		if x := &d.Xattrs[i]; len(byName[x.Name]) > store.MaxXattrValue || len(x.Value) > 8*store.MaxXattrValue { // escapes make JSON longer
+			return objects.Because(store.ErrAttrTooLarge, "the attribute %.80q has more than %d bytes", x.Name, store.MaxXattrValue)
+		} else if json.Unmarshal(byName[x.Name], &original) == nil && json.Unmarshal(x.Value, &given) == nil && reflect.DeepEqual(given, original) {
 			x.Value = byName[x.Name]
 		}
 	}

@@ -26,6 +26,8 @@ type Options struct {
 	Type cdmi.MediaType
 	// IntoEmpty lets an empty container be updated from one that has another ID.
 	IntoEmpty bool
+	// ValueFollows means that the top object's value comes by another way.
+	ValueFollows bool
 	// Done, if given, is called for each object.
 	Done func()
 }
@@ -41,7 +43,7 @@ type importer struct {
 	json    *jsonstream.Reader
 	// usual is the domain that the user needs no privilege for.
 	usual string
-	// held counts the unknown fields of the objects that are being read.
+	// held counts the fields of the objects that are being read.
 	held int
 }
 

@@ -2,6 +2,7 @@ package canonical
 
 import (
 	"bytes"
+	"cmp"
 	"encoding/json"
 	"io"
 	"slices"
@@ -21,7 +22,7 @@ const (
 )
 
 // derived are the fields that say nothing that an import needs.
-var derived = strings.Fields("parentURI parentID capabilitiesURI completionStatus percentComplete exports snapshots childrenrange valuerange queueValues")
+var derived = strings.Fields("parentURI parentID capabilitiesURI completionStatus percentComplete exports snapshots childrenrange queueValues " + leftOutField)
 
 // object is one that is being read. Its fields may come in any order.
 type object struct {
@@ -30,12 +31,13 @@ type object struct {
 	depth  int
 	seen   []string
 
-	kind             cdmi.MediaType
-	id, name, domain string
-	reference        string
-	labels           objects.Labels
-	extraBytes       int
-	described        *described
+	kind                cdmi.MediaType
+	id, name, domain    string
+	reference           string
+	labels              objects.Labels
+	extraBytes, ownHeld int
+	valueRange          objects.Range
+	described           *described
 
 	// ino is set once it has been made; a container then lies under provisional until its end.
 	ino         store.Ino
@@ -48,7 +50,7 @@ type object struct {
 }
 
 func (o *object) close() {
-	o.held -= o.extraBytes
+	o.held -= o.ownHeld
 	if o.file != nil {
 		o.file.Close()
 	}
@@ -56,8 +58,25 @@ func (o *object) close() {
 	o.arrays.Close()
 }
 
+// hold counts memory that stays in use until the object's end.
+func (o *object) hold(size int) error {
+	if o.ownHeld, o.held = o.ownHeld+size, o.held+size; o.held > mostMetadata {
+		return objects.Because(store.ErrAttrTooLarge, "the fields of an object and its containers may have %d bytes together, beside metadata and values", mostMetadata)
+	}
+	return nil
+}
+
+func (o *object) text() (string, error) {
+	text, err := o.json.String(mostText)
+	return text, cmp.Or(err, o.hold(len(text)))
+}
+
 func (o *object) readField(field string) (err error) {
+	const perField = 32
 	r := o.json
+	if err := o.hold(perField + len(field)); err != nil {
+		return err
+	}
 	if slices.Contains(o.seen, field) || len(o.seen) >= mostFields {
 		return objects.Invalid("the field %.80q is given twice, or is one of more than %d", field, mostFields)
 	}
@@ -71,24 +90,28 @@ func (o *object) readField(field string) (err error) {
 	}
 	switch field {
 	case "objectType":
-		if text, err = r.String(mostText); err == nil {
+		if text, err = o.text(); err == nil {
 			o.kind, err = parseKind(text)
 		}
 	case "objectID":
-		o.id, err = r.String(mostText)
+		o.id, err = o.text()
 	case "objectName":
-		o.name, err = r.String(mostText)
+		o.name, err = o.text()
 	case "domainURI":
-		if text, err = r.String(mostText); err == nil {
+		if text, err = o.text(); err == nil {
 			err = o.setDomain(text)
 		}
 	case "reference":
-		o.reference, err = r.String(mostText)
+		o.reference, err = o.text()
 	case "mimetype":
-		o.labels.Mimetype, err = r.String(mostText)
+		o.labels.Mimetype, err = o.text()
 	case "valuetransferencoding":
-		if text, err = r.String(mostText); err == nil {
+		if text, err = o.text(); err == nil {
 			o.labels.Encoding, err = objects.ParseEncoding(text)
+		}
+	case "valuerange":
+		if text, err = o.text(); err == nil {
+			o.valueRange, _ = objects.ParseRange(text) // an empty value has none
 		}
 	case "metadata":
 		err = o.readMetadata()
@@ -127,10 +150,7 @@ func (o *object) readExtra(field string) error {
 		o.labels.Extra = cdmi.Metadata{}
 	}
 	o.labels.Extra[field], o.extraBytes = compact(value), o.extraBytes+len(field)+len(value)
-	if o.held += len(field) + len(value); o.held > mostMetadata {
-		return objects.Because(store.ErrAttrTooLarge, "the unknown fields of an object and its containers may have %d bytes together", mostMetadata)
-	}
-	return nil
+	return o.hold(len(value))
 }
 
 func (o *object) setDomain(uri string) error {

@@ -188,6 +188,10 @@ func (x *exchange) route() error {
 func (x *exchange) find() (dest objects.Found, err error) {
 	if dest, err = x.Objects.Vacancy(x.by.Actor, x.uri); err == nil {
 		err = x.checkEnabled(dest)
+	} else if errors.Is(err, store.ErrNotFound) && x.r.Method != http.MethodPut {
+		err = objects.Because(err, "%.300q does not exist", x.uri)
+	} else if errors.Is(err, store.ErrNotDir) {
+		err = objects.Because(err, "%.300q takes for a container what is none", x.uri)
 	}
 	return dest, err
 }

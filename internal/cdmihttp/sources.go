@@ -46,10 +46,13 @@ func (x *exchange) findSource(field source, uri string) (found objects.Found, q 
 // findWhole is findSource for an object of the body's kind, with no choice of fields.
 func (b *body) findWhole() (objects.Found, error) {
 	found, q, err := b.findSource(b.source, b.from)
-	if err == nil && (len(q) > 0 || objects.TypeOf(&found.Attr) != b.kind) {
-		err = objects.Invalid("%s takes the URI of an %s, with no query", b.source, b.kind)
+	switch {
+	case err != nil:
+		return found, err
+	case len(q) > 0 || objects.TypeOf(&found.Attr) != b.kind:
+		return found, objects.Invalid("%s takes the URI of an %s, with no query", b.source, b.kind)
 	}
-	return found, err
+	return found, badSource(string(b.source), b.from, b.Objects.CheckTreeEnabled(b.r.Context(), &found.Attr))
 }
 
 func (b *body) copyWhole() (objects.Found, error) {
@@ -162,10 +165,19 @@ func (b *body) move() (objects.Found, error) {
 		b.Domain = ""
 	}
 	update, err := b.Objects.Plan(b.r.Context(), b.by, found.Attr, &b.Edit)
-	if err == nil && update.Revises() {
+	if err = cmp.Or(wasErr, willErr, err, b.findAgain(false)); err != nil {
+		return found, err
+	}
+	if b.dest.Dir == store.Pathless { // no directory guards it there
+		update.Change.Fields, update.Change.Mode = update.Change.Fields|store.SetMode, found.Mode&^objects.UmaskIn(store.Pathless)
+		if !b.by.IsRoot() && b.by.UID != found.UID {
+			return found, objects.Invalid("only its owner moves an object to %s", cdmi.IDPrefix)
+		}
+	}
+	if update.Revises() {
 		err = badSource("move", b.from, b.by.MayLabel(found.Ino))
 	}
-	if err = cmp.Or(wasErr, willErr, err); err != nil {
+	if err = cmp.Or(err, update.Check(objects.Found{Attr: found.Attr, Place: b.dest.Place})); err != nil {
 		return found, err
 	}
 	moved := objects.Found{Place: store.Place{Dir: b.dest.Dir, Name: cmp.Or(b.dest.Name, string(b.Objects.ID(found.Ino)))}}
@@ -267,6 +279,7 @@ func (b *body) importFrom(text io.Reader, opts canonical.Options) (objects.Found
 	if err := b.heavy(); err != nil {
 		return b.dest, err
 	}
+	opts.ValueFollows = b.content.file != nil
 	opts.By, opts.Dest, opts.Domain, b.Domain = b.by, b.dest, strings.TrimPrefix(b.Domain, conventionalRoot), ""
 	return b.inDraft(func(draft *store.Draft) error {
 		_, err := canonical.Import(b.r.Context(), b.Objects, draft, text, opts)

@@ -43,6 +43,9 @@ func (x *exchange) canonical(dest objects.Found) error {
 }
 
 func (x *exchange) importBody(dest objects.Found) error {
+	if _, err := x.checkConditions(&dest.Attr); err != nil {
+		return err
+	}
 	b, count := x.newBody(dest), int64(0)
 	if b.Domain = cmp.Or(x.query["domainURI"]...); dest.Ino == 0 {
 		if err := x.Objects.CheckNewName(dest.Dir, dest.Name); err != nil {

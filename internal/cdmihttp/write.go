@@ -47,7 +47,9 @@ func (x *exchange) put(dest objects.Found) error {
 
 // post enqueues, or creates in a container what is named by its ID.
 func (x *exchange) post(target objects.Found) error {
-	if target.Roles&store.IsQueue != 0 {
+	if _, err := x.checkConditions(&target.Attr); err != nil {
+		return err
+	} else if target.Roles&store.IsQueue != 0 {
 		return x.enqueue(target)
 	} else if !target.Mode.IsDir() {
 		return objects.Invalid("POST takes a container, a queue or %s; a data object is updated by PUT or PATCH", cdmi.IDPrefix)
@@ -119,6 +121,8 @@ func (b *body) perform(conditional bool) (objects.Found, error) {
 		return b.dest, objects.Invalid("%s creates an object, and this one exists; delete it first", b.source)
 	} else if b.snapshot != "" && (b.dest.Ino == 0 || b.source != "") {
 		return b.dest, objects.Invalid("a snapshot is taken of a container that exists, in a request of its own")
+	} else if len(b.query) > 0 && (b.source == fromDeserialize || b.source == fromInline || (b.source == fromCopy && b.kind != cdmi.DataType)) {
+		return b.dest, objects.Invalid("this %s replaces the whole object, and takes no list of fields; leave out the query", b.source)
 	}
 	switch {
 	case b.source == fromMove:
@@ -139,15 +143,45 @@ func (b *body) perform(conditional bool) (objects.Found, error) {
 			return err
 		})
 	}
-	written, err := b.writeObject(&objects.Write{Content: b.content.asContent(), IfUnchanged: conditional})
-	if err == nil && b.snapshot != "" {
-		_, err = b.by.TakeSnapshot(b.r.Context(), b.dest.Ino, b.snapshot, nil)
+	w := &objects.Write{Content: b.content.asContent(), IfUnchanged: conditional}
+	if b.snapshot != "" {
+		w.Before = func() error {
+			_, err := b.by.TakeSnapshot(b.r.Context(), b.dest.Ino, b.snapshot, nil)
+			return err
+		}
 	}
-	return written, err
+	return b.writeObject(w)
+}
+
+var errReplaced = objects.Because(store.ErrChanged, "the URI has passed to another object while the request was read; send it again")
+
+// findAgain aims the write at what the URI names now: a body can take hours. Only a value follows its name to another file.
+func (b *body) findAgain(follows bool) error {
+	if b.r.Method == http.MethodPost {
+		return nil
+	}
+	now, err := b.find()
+	if err == nil {
+		_, err = b.checkConditions(&now.Attr)
+	}
+	switch {
+	case err != nil || now.Ino == b.dest.Ino:
+	case !follows || (now.Ino == 0 && b.r.Method != http.MethodPut) || (now.Ino != 0 && now.Mode.Type() != store.TypeRegular):
+		err = errReplaced
+	default:
+		err = b.Objects.MayWrite(b.by, now)
+	}
+	if err == nil {
+		b.dest = now
+	}
+	return err
 }
 
 // writeObject completes a write from the body, and makes it.
 func (b *body) writeObject(w *objects.Write) (objects.Found, error) {
+	if err := b.findAgain(w.Content != nil); err != nil {
+		return b.dest, err
+	}
 	w.By, w.Dest, w.Edit, w.Queue = b.by, b.dest, b.Edit, b.kind == cdmi.QueueType
 	if b.kind != cdmi.DataType {
 		w.Mimetype, w.Encoding = "", ""
@@ -179,6 +213,8 @@ func (b *body) inDraft(build func(*store.Draft) error) (objects.Found, error) {
 	defer draft.Discard()
 	if err := build(draft); err != nil {
 		return b.dest, err
+	} else if err := cmp.Or(b.Objects.CheckTreeEnabled(b.r.Context(), &b.dest.Attr), b.findAgain(false)); err != nil {
+		return b.dest, err
 	}
 	top, err := b.Objects.Volume.Lookup(draft.Dir, store.DraftTop)
 	if b.kind != cdmi.DataType {
@@ -190,6 +226,9 @@ func (b *body) inDraft(build func(*store.Draft) error) (objects.Found, error) {
 	update, err := b.Objects.Plan(b.r.Context(), b.by, top, &b.Edit)
 	if err == nil && b.content.file != nil {
 		update.Content = b.content.file
+	}
+	if err == nil && b.dest.Ino != 0 {
+		err = update.Check(b.dest)
 	}
 	if err == nil && update.Revises() {
 		_, err = draft.Admin().Revise(top.Ino, &update.Revision)
@@ -279,7 +318,7 @@ func (b *body) acknowledge(written objects.Found) error {
 
 func (x *exchange) delete(found objects.Found) error {
 	_, err := x.checkConditions(&found.Attr)
-	switch {
+	switch err = cmp.Or(err, x.Objects.CheckTreeEnabled(x.r.Context(), &found.Attr)); {
 	case err != nil:
 	case found.Roles&store.IsQueue != 0 && len(x.query) > 0:
 		err = x.dequeue(found)

@@ -70,6 +70,27 @@ func (s *Service) Set(who store.Owner, object store.Attr, item string, value []b
 	return s.volume.Commit()
 }
 
+// Check implements objects.Keeper.
+func (s *Service) Check(p *objects.Proposal) error {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	set, err := s.load(p.Object.Ino)
+	if err != nil {
+		return err
+	}
+	for _, next := range p.Items {
+		if err := set.change(p.Object, next.Item, next.Value); err != nil && !errors.Is(err, store.ErrNoAttr) {
+			return fmt.Errorf("%s: %w", next.Item, err)
+		}
+	}
+	if _, err := compile(p.Object.Ino, set); err != nil {
+		return invalid("%w", err)
+	} else if set.Status == "" && set.Scope != nil && (set.Type == notificationQueue || set.Type == queryQueue) {
+		return s.checkRoom()
+	}
+	return nil
+}
+
 func invalid(format string, args ...any) error {
 	return fmt.Errorf("%w: %w", store.ErrInvalid, fmt.Errorf(format, args...))
 }
@@ -110,12 +131,7 @@ func (s *Service) configure(owner store.Owner, object store.Attr, item string, v
 		return err
 	}
 	before := set
-	if item == "cdmi_queue_type" {
-		err = set.setType(object, value)
-	} else {
-		err = set.specify(item, value)
-	}
-	if err != nil || (item == "cdmi_queue_type" && set.Type == before.Type && s.active[object.Ino] != nil) {
+	if err := set.change(object, item, value); err != nil || (item == "cdmi_queue_type" && set.Type == before.Type && s.active[object.Ino] != nil) {
 		return err
 	}
 	// A query that waited for its scope waits for its results too, since it runs only once.
@@ -158,6 +174,13 @@ func (s *Service) checkRoom() error {
 		return invalid("%d notification and query queues are at work, which is the limit; delete one", mostFeeds)
 	}
 	return nil
+}
+
+func (set *settings) change(object store.Attr, item string, value []byte) error {
+	if item == "cdmi_queue_type" {
+		return set.setType(object, value)
+	}
+	return set.specify(item, value)
 }
 
 func (set *settings) setType(object store.Attr, value []byte) error {

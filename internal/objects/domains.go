@@ -1,6 +1,7 @@
 package objects
 
 import (
+	"context"
 	"encoding/json"
 	"fmt"
 	"hash/fnv"
@@ -158,4 +159,16 @@ func (s *Service) CheckDomain(by User, wanted, usual string) error {
 		return Invalid("%w", s.CheckEnabled(wanted))
 	}
 	return nil
+}
+
+// CheckTreeEnabled is CheckEnabled for all that lies beneath a container.
+func (s *Service) CheckTreeEnabled(ctx context.Context, top *store.Attr) error {
+	all, err := s.Domains()
+	if !top.Mode.IsDir() || !slices.ContainsFunc(slices.Collect(maps.Keys(all)), func(uri string) bool { return s.CheckEnabled(uri) != nil }) {
+		return err
+	}
+	return s.Volume.Walk(ctx, top.Ino, func(_ store.Ino, e store.Entry) error {
+		domain, _ := s.Volume.Field(e.Ino, domainField) // what has gone is in none
+		return s.CheckEnabled(string(domain))
+	})
 }

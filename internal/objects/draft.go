@@ -109,6 +109,11 @@ func (c *copier) copy(src store.Attr, dir store.Ino, name string, depth int) err
 	if err == nil && linked {
 		err = c.links.Note(key, made.Ino)
 	}
+	if all, _ := c.Domains(); err == nil && len(all) > 2 && depth > 0 { // it is in the domain of its place
+		err = c.Volume.Apply(&store.Step{Ino: made.Ino, Fields: map[store.FieldName][]byte{domainField: nil}})
+	} else if err == nil && depth == 0 { // what it updates stays as private as it was
+		err = c.draft.Keep(made.Ino, store.KeepRights)
+	}
 	if err == nil && src.Roles&store.IsQueue != 0 {
 		err = c.copyValues(src.Ino, made.Ino)
 	}

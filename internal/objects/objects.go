@@ -22,6 +22,24 @@ type Keeper interface {
 	// Set acts on an item, or on its removal if the value is nil. The caller has
 	// checked that who may label the object.
 	Set(who store.Owner, object store.Attr, item string, value []byte) error
+	// Check says whether Set would take all the items, and changes nothing.
+	Check(*Proposal) error
+}
+
+// Proposal is items for an object, as it will be once the rest of a request is done.
+type Proposal struct {
+	Who    store.Owner
+	Object store.Attr
+	// Dir will hold the object, and Value has the bytes that it will have.
+	Dir, Value store.Ino
+	// Items are in the order in which they will be set.
+	Items []Setting
+}
+
+// Setting is an item that acts. A nil value removes it.
+type Setting struct {
+	Item  string
+	Value []byte
 }
 
 // Service is the CDMI view of one volume. Its fields are set before it is used.

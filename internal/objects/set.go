@@ -50,13 +50,17 @@ func refuse(object store.Attr, owner []byte) error {
 	return nil
 }
 
+// setter lets an admin steer what is another's, as root does.
+func setter(who store.Actor, object *store.Attr) store.Owner {
+	if who.IsRoot() && who.UID != object.UID {
+		return store.Owner{}
+	}
+	return who.Owner
+}
+
 // setKept also clears an inert attribute of the same name that a copy brought in.
 func (s *Service) setKept(who store.Actor, object store.Attr, item string, value []byte) error {
-	owner := who.Owner
-	if who.IsRoot() && who.UID != object.UID {
-		owner = store.Owner{}
-	}
-	err := s.keeper(xattrmap.ClassOf(item, true)).Set(owner, object, item, value)
+	err := s.keeper(xattrmap.ClassOf(item, true)).Set(setter(who, &object), object, item, value)
 	if err != nil && !errors.Is(err, store.ErrNoAttr) {
 		return err
 	}

@@ -196,9 +196,41 @@ func (u *Update) Revises() bool {
 	return u.Content != nil || u.Change.Fields != 0 || len(u.Xattrs)+len(u.Fields) > 0
 }
 
-// Apply makes the whole update of an object that has a name.
+// Check says whether the locks and the settings would be taken by target, which then has the bytes of the update's own object.
+func (u *Update) Check(target Found) error {
+	s := u.object.service
+	if len(u.locks) > 0 {
+		if err := u.by.CheckRetain(target.Ino, u.lock); err != nil {
+			return err
+		}
+	}
+	if len(u.settings) == 0 {
+		return nil
+	} else if err := u.maySet(&target.Attr); err != nil {
+		return err
+	}
+	p := Proposal{Who: setter(u.by.Actor, &target.Attr), Object: target.Attr, Dir: target.Dir, Value: u.object.Ino}
+	if u.Content != nil {
+		p.Value = u.Content.Ino()
+	}
+	for _, item := range settings[u.object.kind().mediaType] {
+		if value, changes := u.settings[item]; changes {
+			p.Items = append(p.Items, Setting{item, value})
+		}
+	}
+	return s.keeper(xattrmap.ClassOf(p.Items[0].Item, true)).Check(&p)
+}
+
+func (u *Update) maySet(object *store.Attr) error {
+	if err := u.by.MayAlter(object.Ino, store.MayWrite); err != nil || u.by.IsRoot() || u.by.UID == object.UID {
+		return err
+	}
+	return Because(store.ErrNotPermitted, "only its owner sets up or steers a job, a job container or a queue")
+}
+
+// Apply makes the whole update of an object that has a name, after Check.
 func (u *Update) Apply() error {
-	// What may still be refused comes first, unless it is a job that needs its new value.
+	// What a race may still refuse comes first, unless it is a job that needs its new value.
 	if u.Content == nil || u.settings[jobStateItem] == nil {
 		if err := u.set(); err != nil {
 			return err
@@ -230,10 +262,8 @@ func (u *Update) set() error {
 	s, ino := u.object.service, u.object.Ino
 	if len(u.settings) == 0 {
 		return nil
-	} else if err := u.by.MayAlter(ino, store.MayWrite); err != nil {
+	} else if err := u.maySet(&u.object.Attr); err != nil {
 		return err
-	} else if !u.by.IsRoot() && u.by.UID != u.object.UID {
-		return Because(store.ErrNotPermitted, "only its owner sets up or steers a job, a job container or a queue")
 	} else if err := s.Volume.Apply(&store.Step{Ino: ino, Gain: store.IsActive}); err != nil {
 		return err
 	}

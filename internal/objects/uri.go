@@ -104,7 +104,9 @@ func IsSpecial(name string) bool {
 
 // CheckNewName refuses a name that would hide a special one.
 func (s *Service) CheckNewName(dir store.Ino, name string) error {
-	if !s.NoSpecial && (name == store.SnapshotsName || (dir == store.Root && IsSpecial(name))) {
+	if name == "." || name == ".." || strings.ContainsAny(name, "/\x00") {
+		return Invalid("the name %.80q is . or .., or holds a slash or a NUL", name)
+	} else if !s.NoSpecial && (name == store.SnapshotsName || (dir == store.Root && IsSpecial(name))) {
 		return Invalid("the name %s is reserved; a tree that holds it is kept only under -o nospecial", name)
 	}
 	return nil

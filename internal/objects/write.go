@@ -32,6 +32,8 @@ type Write struct {
 	Defaults Labels
 	// Umask takes more permissions from it.
 	Umask store.Mode
+	// Before, if set, runs between the checks of an update and its changes.
+	Before func() error
 }
 
 // patching keeps apart the writes that start from an object's present bytes.
@@ -90,6 +92,12 @@ func (s *Service) update(ctx context.Context, w *Write, complete func(*store.Rev
 			return cmp.Or(err, store.ErrChanged)
 		}
 		u.IfCtime = w.Dest.Ctime
+	}
+	if err = u.Check(w.Dest); err == nil && w.Before != nil {
+		err = w.Before()
+	}
+	if err != nil {
+		return err
 	}
 	return u.Apply()
 }
