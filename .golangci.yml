@@ -37,7 +37,8 @@ linters:
             - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
         jobs:
           files: ["**/jobsd/**", "**/internal/feeds/**", "**/internal/objects/**", "**/internal/prune/**", "**/internal/canonical/**",
-            "**/internal/accounts/**", "**/internal/dedupe/**", "**/internal/upload/**", "**/internal/posix/**"]
+            "**/internal/accounts/**", "**/internal/dedupe/**", "**/internal/upload/**", "**/internal/posix/**",
+            "**/internal/bucket/**", "**/internal/bulk/**"]
           deny:
             - { pkg: net/http, desc: jobs and objects know no front }
             - { pkg: cdmifs/fs, desc: jobs and objects know no front }

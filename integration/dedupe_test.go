@@ -229,3 +229,28 @@ func TestAbandonedPartsExpire(t *testing.T) {
 	})
 	s.Want(202, "PUT /a", "late", partial+"upload-id=a;count=2")
 }
+
+func TestUploadsThatAreRepeatedOrGivenUp(t *testing.T) {
+	s := rig.Served(t)
+	const two = "X-CDMI-Partial: upload-id=a;count=2"
+	for _, last := range []int{201, 204} {
+		s.Want(202, "PUT /j", "abc", two, "Content-Range: bytes 0-2/*")
+		s.Want(last, "PUT /j", "def", two, "Content-Range: bytes 3-5/*")
+		s.Holds("/j", "abcdef")
+		s.Run("echo other >mnt/j")
+	}
+	s.Want(202, "PUT /j", "junk", "X-CDMI-Partial: true")
+	s.Want(204, "DELETE /j", "")
+	s.Want(202, "PUT /j", "junk", "X-CDMI-Partial: true")
+	s.Want(204, "DELETE /j", "")
+	s.Want(201, "PUT /j", "fresh")
+	s.Holds("/j", "fresh")
+
+	s.Want(202, "PUT /k", "abc", "X-CDMI-Partial: true", "Content-Range: bytes 0-2/*")
+	for _, code := range []int{201, 204} {
+		s.Want(code, "PUT /k", "", "X-CDMI-Partial: false")
+		s.Want(code, "PUT /one", "abc", "X-CDMI-Partial: upload-id=z;count=1")
+	}
+	s.Holds("/k", "abc")
+	s.Expect(`echo abc | curl -s0 -u admin:"$CDMIFS_PASSWORD" -X PUT -H Content-Length: -H 'Transfer-Encoding: identity' -d @- -o /dev/null -w '%{http_code}' $URL/old; [ ! -e mnt/old ]`, "400")
+}

@@ -230,3 +230,38 @@ func TestAnInterruptedPushOrPullGoesOn(t *testing.T) {
 	}
 	s.Expect("cmp large mnt/large; cmp large back; ls -A | grep -c part || true", "0")
 }
+
+func TestMirrorsDeleteNothingByMistake(t *testing.T) {
+	s := rig.Served(t)
+	s.Run(`mkdir -p out d1 d2 mnt/w mnt/a/cdmi_snapshots_old/x; echo precious | tee out/v >out/w; echo new >mnt/f
+		ln -s ../out/v d1/f; ln -s $PWD/out/w mnt/g; cdmifs pull $URL/f d1; cdmifs pull mnt/f d1/f; cdmifs pull $URL/g d2; cdmifs pull $URL/g d2`)
+	s.Expect("cat out/v out/w d1/f | xargs", "precious precious new")
+	s.Refuse("cdmifs pull $URL/g d3", 1, "only into a directory")
+	s.Refuse("cdmifs pull mnt/f d3/", 1, "make it first")
+	s.Refuse("cdmifs push out/v mnt/d3/", 1, "make it first")
+	s.Refuse("cdmifs pull --delete --exclude /mnt $URL/w .", 1, "--exclude /store")
+	s.Refuse("cdmifs pull mnt/w store/packs", 1, "only its daemon")
+	s.Refuse("cdmifs push --delete mnt/a/cdmi_snapshots_old/x mnt/a", 1, "keep the two apart")
+	s.Expect("! cdmifs push out mnt/w/cdmi_snapshots/x 2>said; wc -l <said", "1")
+
+	for _, pattern := range []string{"**/keep", "**/*.log", "**/a/", "ke***", "- keep", "a[!x]keep", "a/***", "/**/keep", "[!]-]eep"} {
+		s.Run(`rm -rf one two; mkdir -p one/a/a; touch one/{,a/,a/a/}{keep,x.log,other}; cp -a one two
+			rsync -a --delete --exclude '` + pattern + `' mnt/w/ one/; cdmifs pull --delete --exclude '` + pattern + `' mnt/w two; diff -r one two`)
+	}
+
+	rig.Tree(t, s.Dir+"/many", 1, 3000)
+	s.Run("cdmifs push many mnt/many")
+	for _, wait := range []string{"0", "0.005", "0.01", "0.02", "0.04"} {
+		s.Expect(`mkdir mnt/many/cdmi_snapshots/q; (sleep `+wait+`; cdmifs snapshot delete mnt/many q >/dev/null) &
+			cdmifs pull -n --delete mnt/many/cdmi_snapshots/q many 2>/dev/null | grep -c '^-' || wait`, "0")
+	}
+}
+
+func TestADeletedStoreIsNoticed(t *testing.T) {
+	v := rig.Mounted(t)
+	v.Damaged = true
+	v.Run(`touch mnt/a; sync mnt; rm -r "$STORE"; touch mnt/a`)
+	v.Refuse("sync mnt", 1, "Input/output error")
+	v.Refuse("cdmifs umount mnt", 1, "deleted or moved")
+	v.Kill()
+}

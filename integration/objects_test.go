@@ -50,7 +50,7 @@ func TestAHashCanBeInterrupted(t *testing.T) {
 func TestSpecialNames(t *testing.T) {
 	v := mountedJobs(t)
 	v.Expect("touch $J/f; mkdir empty mnt/dir; rsync -a --delete empty/ mnt/; ls -A mnt mnt/cdmi_objectid $J mnt/cdmi_capabilities | xargs",
-		"mnt: mnt/cdmi_capabilities: container dataobject queue mnt/cdmi_jobs: f mnt/cdmi_objectid:")
+		"mnt: mnt/cdmi_capabilities: container dataobject domain queue mnt/cdmi_jobs: f mnt/cdmi_objectid:")
 	v.Refuse("touch mnt/cdmi_capabilities/x", 1, "Read-only")
 	v.Refuse("rmdir mnt/cdmi_objectid", 1, notPermitted)
 	v.Refuse("mkdir mnt/dir; mv -T mnt/dir mnt/cdmi_objectid", 1, notPermitted)

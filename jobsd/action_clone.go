@@ -63,7 +63,9 @@ func cloneTarget(t *task, destination string, into bool) error {
 	}
 	t.objectCount.Store(0)
 	copied, err := c.copyTree(t.top(), c.Dir, string(c.Name))
-	t.reportObject(copied)
+	if t.reportObject(copied); err == nil && t.target.Mode.IsDir() {
+		err = t.volume.Outlasted(t.target.Ino)
+	}
 	return err
 }
 

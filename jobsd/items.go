@@ -30,7 +30,7 @@ func (d *Daemon) Items(object store.Attr) (cdmi.Metadata, error) {
 	share := 0.0
 	if j != nil && !r.Status.ended() {
 		*r, share = j.snapshot(), j.share()
-		r.Objects += j.objectCount.Load()
+		j.addProgress(r)
 	}
 	for name, text := range map[string]string{
 		"cdmi_job_state": string(r.State), "cdmi_job_status": string(r.Status),
@@ -47,6 +47,14 @@ func (d *Daemon) Items(object store.Attr) (cdmi.Metadata, error) {
 		items["cdmi_job_endTime"] = cdmi.Encode(cdmi.FormatTime(r.Ended))
 	}
 	return items, err
+}
+
+// addProgress adds to a record what has not been saved in it.
+func (j *job) addProgress(r *record) {
+	if r.Objects += j.objectCount.Load(); r.Hosted {
+		r.Done, r.Targets = j.Host.Progress(j.ino)
+		r.Objects = r.Done
+	}
 }
 
 // percent counts the share of the target in hand too. It is 100 only when nothing is left.

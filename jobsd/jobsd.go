@@ -25,6 +25,9 @@ const (
 
 // Daemon runs the jobs of one volume. It implements objects.Keeper.
 type Daemon struct {
+	// Host is set before Start.
+	Host Host
+
 	objects *objects.Service
 	volume  *store.Volume
 	log     *slog.Logger

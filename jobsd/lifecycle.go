@@ -19,6 +19,11 @@ type fatal struct{ error }
 func (j *job) run() {
 	defer j.volume.Watch(j.ino, j.disturb)()
 	defer j.disturb()
+	defer func() {
+		if j.ctx.Err() == nil {
+			j.leaveHost()
+		}
+	}()
 	for j.ctx.Err() == nil {
 		a, retired := j.nextAttempt()
 		if retired {
@@ -60,6 +65,8 @@ func (a *attempt) advance() error {
 		return fatal{errors.New("the owner of the job's file changed")}
 	case r.State == cancel:
 		return a.finish(canceled, "")
+	case r.Hosted:
+		return a.attend(r.State == pause)
 	case r.State == pause:
 		waiting := idle
 		if r.Started.IsZero() {
@@ -118,12 +125,13 @@ func (a *attempt) awaitTargets(queue store.Ino) error {
 // finish makes the job's work durable before its last status says that it is done.
 func (a *attempt) finish(last status, detail string) error {
 	defer a.acknowledge()
+	a.leaveHost()
 	step := store.Step{Put: a.abandoned(last)}
 	if err := errors.Join(a.volume.DropFields(a.ino, scratchFields), a.volume.Commit()); err != nil {
 		return err
 	}
 	end := func(r *record) {
-		r.Objects += a.objectCount.Load()
+		a.addProgress(r)
 		r.end(last, detail)
 	}
 	err := a.save(step, end)

@@ -54,9 +54,11 @@ const (
 type record struct {
 	Owner  store.Owner `json:"owner"`
 	System bool        `json:"system,omitempty"`
-	State  state       `json:"state"`
-	Status status      `json:"status"`
-	Detail string      `json:"detail,omitempty"`
+	// Hosted jobs are done by clients, and have no action of their own.
+	Hosted bool   `json:"hosted,omitempty"`
+	State  state  `json:"state"`
+	Status status `json:"status"`
+	Detail string `json:"detail,omitempty"`
 
 	Schedule time.Time `json:"schedule,omitzero"`
 	Started  time.Time `json:"started,omitzero"`

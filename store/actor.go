@@ -31,6 +31,7 @@ type Actor struct {
 	quiet bool
 	// restoring is not bound by the modes of its own files, which it could change.
 	restoring bool
+	funding   funding
 }
 
 // Checked returns the actor for a request that came through the kernel.

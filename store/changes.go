@@ -89,28 +89,6 @@ func (v *Volume) overdue() bool {
 	return bytes > 2*v.budget.uncommitted
 }
 
-// admit precedes every change, with no lock held. Growth is the disk that the
-// change may take; those that take none go on when the disk is full.
-func (v *Volume) admit(growth int64) error {
-	if err := v.writable(); err != nil {
-		return err
-	}
-	v.changes.operations.Add(1)
-	if v.overdue() {
-		if err := v.commit(); err != nil {
-			return err
-		}
-	}
-	if growth == 0 {
-		return nil
-	}
-	err := v.space.Admit(growth, v.behind.cost.Load())
-	if err != nil {
-		notify(v.collector.wake)
-	}
-	return err
-}
-
 // newIno hands out a number. A crash cannot bring it back, because a commit has
 // already put the ceiling above it.
 func (v *Volume) newIno() (Ino, error) {

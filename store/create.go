@@ -63,14 +63,14 @@ func (s *Spec) inode(ino Ino, owner Owner, parent *inode, t Time) inode {
 }
 
 // prepare does the part of making a file that may wait for a commit.
-func (v *Volume) prepare(spec *Spec) (Ino, error) {
+func (a Actor) prepare(spec *Spec) (Ino, error) {
 	if err := spec.check(); err != nil {
 		return 0, err
 	}
-	if err := v.admit(recordGrowth + int64(len(spec.Target)+len(spec.Inline))); err != nil {
+	if err := a.admit(recordGrowth + int64(len(spec.Target)+len(spec.Inline))); err != nil {
 		return 0, err
 	}
-	return v.newIno()
+	return a.v.newIno()
 }
 
 // newNode returns a pinned and locked node. Its lock breaks no order: nobody
@@ -87,7 +87,7 @@ func (v *Volume) newNode(record inode) *node {
 
 // Create makes a file of any type under a free name.
 func (a Actor) Create(dir Ino, name string, spec Spec) (Attr, error) {
-	ino, err := a.v.prepare(&spec)
+	ino, err := a.prepare(&spec)
 	if err != nil {
 		return Attr{}, err
 	}
@@ -151,7 +151,7 @@ func (a Actor) CreateNameless(dir Ino, spec Spec) (Attr, error) {
 		return Attr{}, ErrNotPermitted
 	}
 	v := a.v
-	ino, err := v.prepare(&spec)
+	ino, err := a.prepare(&spec)
 	if err != nil {
 		return Attr{}, err
 	}

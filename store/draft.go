@@ -28,7 +28,7 @@ func (a Actor) NewDraft(dest Ino) (*Draft, error) {
 	if _, err := a.inspect(dest, func(i *inode) error { like = *i; return nil }); err != nil {
 		return nil, err
 	}
-	ino, err := v.prepare(&spec)
+	ino, err := a.prepare(&spec)
 	if err != nil {
 		return nil, err
 	}

@@ -173,7 +173,7 @@ func (f *File) beginChange(off, length int64, flags WriteFlags) error {
 
 func (f *File) write(p []byte, off int64, flags WriteFlags) (modeChanged bool, err error) {
 	v, n := f.volume, f.node
-	if err := v.admit(int64(len(p))); err != nil {
+	if err := f.opener.admit(int64(len(p))); err != nil {
 		return false, err
 	}
 	if err := v.awaitBufferRoom(n); err != nil {

@@ -27,7 +27,7 @@ func (a Actor) linkOwn(ino Ino, name link, replace bool) (Attr, error) {
 
 func (a Actor) link(ino Ino, name link, events EventKind, replace bool) (attr Attr, err error) {
 	v := a.v
-	if err := v.admit(recordGrowth); err != nil {
+	if err := a.admit(recordGrowth); err != nil {
 		return Attr{}, err
 	}
 	var displaced Attr

@@ -2,6 +2,7 @@ package store
 
 import (
 	"cmp"
+	"context"
 	"crypto/sha256"
 	"encoding/binary"
 	"io"
@@ -163,4 +164,37 @@ func (p *Pinned) Digest() ([]byte, error) {
 	})
 	digest.Write(binary.AppendVarint([]byte(p.inline), p.Size))
 	return digest.Sum(nil), err
+}
+
+// eachStored visits the chunks between two offsets.
+func (p *Pinned) eachStored(ctx context.Context, off, end int64, visit func(chunks.Key) error) (failure error) {
+	err := p.volume.pages.Extents(p.content, off, end, func(x filemap.Extent) bool {
+		failure = cmp.Or(ctx.Err(), visit(chunks.Key{Kind: pack.Data, ID: x.ID}))
+		return failure == nil
+	})
+	return cmp.Or(err, failure)
+}
+
+// Stage brings the packed bytes of a range into the cache that lies before the packs.
+func (p *Pinned) Stage(ctx context.Context, off, end int64) error {
+	stager := p.volume.chunks.NewStager()
+	return cmp.Or(p.eachStored(ctx, off, end, stager.Add), stager.Flush())
+}
+
+// Verifier reads chunks from where they are kept and compares them with their hashes, as a scrub does.
+type Verifier struct{ reader *chunks.Rereader }
+
+// NewVerifier returns one for a single goroutine. It passes over chunks that have not been committed.
+func (v *Volume) NewVerifier() Verifier { return Verifier{v.chunks.NewRereader()} }
+
+// Verify checks a range of a file. Damage is recorded, and gives ErrCorrupt.
+func (r Verifier) Verify(ctx context.Context, p *Pinned, off, end int64) error {
+	all := p.volume.chunks
+	return p.eachStored(ctx, off, end, func(key chunks.Key) error {
+		entry, found, err := all.Lookup(key)
+		if found {
+			_, err = r.reader.Check(key, entry)
+		}
+		return cmp.Or(err, all.View(key, func([]byte) {}))
+	})
 }

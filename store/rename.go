@@ -64,7 +64,7 @@ func (a Actor) rename(source, target link, flags RenameFlags, drafted bool, done
 	}
 	whiteout, whiteoutIno, err := Spec{Mode: TypeChar}, Ino(0), v.admit(0)
 	if err == nil && flags&RenameWhiteout != 0 {
-		whiteoutIno, err = v.prepare(&whiteout)
+		whiteoutIno, err = a.prepare(&whiteout)
 	}
 	if err != nil {
 		return err

@@ -40,7 +40,7 @@ func (a Actor) admitRevision(r *Revision) error {
 	} else if err == nil && r.Content != nil {
 		err = r.Content.Flush()
 	}
-	return cmp.Or(err, a.v.admit(growth))
+	return cmp.Or(err, a.admit(growth))
 }
 
 // Revise applies a revision to ino.

@@ -19,7 +19,12 @@ func (a Actor) NewFile(dir Ino, mode, umask Mode) (*File, error) {
 }
 
 // Scratch is NewFile for content that will never have a name of its own.
-func (v *Volume) Scratch() (*File, error) { return v.As(Owner{}).NewFile(drafts, 0o600, 0) }
+func (v *Volume) Scratch() (*File, error) { return v.As(Owner{}).Scratch() }
+
+// Scratch is the volume's, paid for as the actor's changes are.
+func (a Actor) Scratch() (*File, error) {
+	return Actor{v: a.v, funding: a.funding}.NewFile(drafts, 0o600, 0)
+}
 
 // ScratchOf returns a scratch file that shares the content of ino.
 func (a Actor) ScratchOf(ino Ino) (*File, error) {
@@ -78,7 +83,7 @@ func (f *File) Share(src *Pinned, srcOff, off, length int64) error {
 	v, n := f.volume, f.node
 	if srcOff < 0 || length > src.Size-srcOff {
 		return ErrInvalid
-	} else if err := cmp.Or(f.beginChange(off, length, 0), v.admit(v.seamGrowth())); err != nil {
+	} else if err := cmp.Or(f.beginChange(off, length, 0), f.opener.admit(v.seamGrowth())); err != nil {
 		return err
 	} else if src.inline != "" {
 		_, err := f.WriteAt([]byte(src.inline[srcOff:][:length]), off, 0)
@@ -88,7 +93,7 @@ func (f *File) Share(src *Pinned, srcOff, off, length int64) error {
 		return f.edit(length, func(filemap.Map) (filemap.Map, error) { return src.content, nil })
 	}
 	for end := srcOff + length; srcOff < end; {
-		if err := cmp.Or(v.admit(v.seamGrowth()), f.beginChange(off, 0, 0)); err != nil {
+		if err := cmp.Or(f.opener.admit(v.seamGrowth()), f.beginChange(off, 0, 0)); err != nil {
 			return err
 		} else if err := v.beginReshape(n); err != nil {
 			return err

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 )
@@ -74,7 +75,7 @@ func (v *Volume) Apply(s *Step) error {
 func (v *Volume) applyAfter(s *Step, change func() error) error {
 	growth, err := s.growth()
 	if err == nil {
-		err = v.admit(growth)
+		err = cmp.Or(s.Labelled, &Actor{v: v}).admit(growth)
 	}
 	if err != nil {
 		return err

@@ -2,6 +2,7 @@ package store
 
 import (
 	"context"
+	"errors"
 	"fmt"
 )
 
@@ -25,10 +26,15 @@ func (v *Volume) EachEntryFrom(ctx context.Context, dir Ino, from string, depth 
 			return err
 		}
 	}
+	return v.EachEntryAfter(ctx, dir, from, depth, visit)
+}
+
+// EachEntryAfter is EachEntry for the names above after, which need be no name itself.
+func (v *Volume) EachEntryAfter(ctx context.Context, dir Ino, after string, depth int, visit func(Entry) error) error {
 	if depth >= MaxDepth {
 		return fmt.Errorf("%w: the tree is more than %d directories deep", ErrNameTooLong, MaxDepth)
 	}
-	return v.eachPage(ctx, dir, from, max(8, 256>>(depth/16)), v.Expect, visit) // every directory above holds a page too
+	return v.eachPage(ctx, dir, after, max(8, 256>>(depth/16)), v.Expect, visit) // every directory above holds a page too
 }
 
 // EachName is EachEntry for a caller who needs no attributes.
@@ -86,3 +92,12 @@ type entryError struct {
 
 func (e *entryError) Error() string { return fmt.Sprintf("%q: %v", e.path, e.cause) }
 func (e *entryError) Unwrap() error { return e.cause }
+
+// Outlasted says, after a walk, whether its top is still there. If it is not, the walk took all that it had yet to visit for deleted.
+func (v *Volume) Outlasted(top Ino) error {
+	attr, err := v.Attr(top)
+	if errors.Is(err, ErrStale) || v.snapshots.deleted(top) || (attr.Mode.IsDir() && attr.Links == 0) {
+		return fmt.Errorf("%w: it was deleted while it was read", ErrChanged)
+	}
+	return err
+}

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"path"
 	"path/filepath"
+	"regexp"
 	"strings"
 
 	"github.com/spf13/cobra"
@@ -76,6 +79,9 @@ func mirrorCommand(cmd *cobra.Command, opts *mirror.Options, volume int, work fu
 		if err == nil && endpoint.IsLocal() {
 			err = checkApart(args[0], args[1], opts)
 		}
+		if opts.IntoDirectory = strings.HasSuffix(args[1], "/"); volume == 0 {
+			err = cmp.Or(sparesVolumes(args[1], opts), err)
+		}
 		if err != nil {
 			return err
 		}
@@ -139,9 +145,34 @@ func checkApart(source, destination string, opts *mirror.Options) error {
 			return nil
 		}
 	}
+	return checkExcluded(outer, inner, opts)
+}
+
+// sparesVolumes refuses a pull that would write in the store of a mounted volume, or delete that or what is mounted.
+func sparesVolumes(destination string, opts *mirror.Options) error {
+	destination, err := mounts.Resolve(destination)
+	table, _ := mounts.Read() // without /proc nothing is mounted
+	for i := 0; i < len(table) && err == nil; i++ {
+		m := table[i]
+		if mounts.Within(destination, m.Store) {
+			return fmt.Errorf("%q is in the store of the volume on %q, which only its daemon may change", destination, m.Point)
+		}
+		for _, precious := range []string{m.Store, m.Point} {
+			if opts.Delete && precious != destination && mounts.Within(precious, destination) {
+				err = errors.Join(err, checkExcluded(destination, precious, opts))
+			}
+		}
+	}
+	return err
+}
+
+var snapshotList = regexp.MustCompile("^" + store.SnapshotsName + `(\.[0-9a-f]{32})?$`)
+
+// checkExcluded says whether a walk of outer stays out of inner.
+func checkExcluded(outer, inner string, opts *mirror.Options) error {
 	between, _ := filepath.Rel(outer, inner) // both are absolute
 	for rest := between; rest != "."; rest = path.Dir(rest) {
-		if opts.Excludes.Match(rest, true) || strings.HasPrefix(path.Base(rest), store.SnapshotsName) {
+		if opts.Excludes.Match(rest, true) || snapshotList.MatchString(path.Base(rest)) {
 			return nil
 		}
 	}

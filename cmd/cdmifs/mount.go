@@ -38,7 +38,7 @@ strictatime, nospecial and memory=SIZE. The defaults are rw,nosuid,nodev,relatim
 
 // daemonFlags adds those that mount and serve share.
 func daemonFlags(cmd *cobra.Command) *daemon.Config {
-	config, flags := &daemon.Config{Options: daemon.DefaultOptions()}, cmd.Flags()
+	config, flags := &daemon.Config{Release: release(), Options: daemon.DefaultOptions()}, cmd.Flags()
 	lists := flags.StringArrayP("options", "o", nil, "mount `OPTS`, separated by commas")
 	memory := flags.String("memory", "512M", "the daemon's memory budget, a `SIZE` of at least 128M")
 	flags.StringVar(&config.Listen, "listen", "", "serve CDMI and plain HTTP at `ADDR`, such as 127.0.0.1:8080")
@@ -47,7 +47,7 @@ func daemonFlags(cmd *cobra.Command) *daemon.Config {
 	flags.StringVar(&config.KeyFile, "tls-key", "", "the `FILE` with its private key")
 	flags.BoolVar(&config.AllowPlain, "insecure-http", false, "allow HTTP without TLS beyond loopback")
 	flags.Func("stall-timeout", "drop a client that neither sends nor reads for this `DURATION` (default 1m)", spanInto(&config.StallTimeout))
-	flags.Func("upload-timeout", "discard an upload that rests for this `DURATION` (default 24h)", spanInto(&config.UploadTimeout))
+	flags.Func("upload-timeout", "discard an upload or a bulk job that rests for this `DURATION` (default 24h)", spanInto(&config.UploadTimeout))
 	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
 		err := config.SetMemory(*memory)

@@ -24,7 +24,7 @@ type section struct {
 var sections = []section{
 	{"peers", peers}, {"files", manyFiles}, {"index", largeIndex}, {"huge", hugeFile},
 	{"nights", thirtyNights}, {"random", randomAccess}, {"load", load}, {"jobs", jobs}, {"snapshots", snapshots},
-	{"http", overHTTP}, {"export", exportAndImport}, {"push", pushAndPull},
+	{"http", overHTTP}, {"export", exportAndImport}, {"push", pushAndPull}, {"ds3", bulkJobs},
 }
 
 // bench is what every section works with.

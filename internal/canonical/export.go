@@ -275,7 +275,10 @@ func (e *exporter) children(dir store.Ino, own *container) error {
 		}
 		return err
 	})
-	if e.Unreadable += unreadable; err != nil {
+	if e.Unreadable += unreadable; err == nil && own.depth == 1 {
+		err = e.Volume.Outlasted(dir)
+	}
+	if err != nil {
 		return err
 	}
 	return e.out.WriteByte(']')

@@ -1,7 +1,6 @@
 package cdmihttp
 
 import (
-	"fmt"
 	"mime"
 	"net/http"
 	"slices"
@@ -56,13 +55,8 @@ func (x *exchange) formFor(kind cdmi.MediaType) (form, error) {
 	return plainForm, nil
 }
 
-// etag changes with every change to a file's content or attributes.
-func etag(attr *store.Attr) string {
-	return fmt.Sprintf(`"%x-%x.%x"`, uint64(attr.Ino), attr.Ctime.Sec, attr.Ctime.Nsec)
-}
-
 func (x *exchange) setValidators(attr *store.Attr) {
-	x.w.Header().Set("ETag", etag(attr))
+	x.w.Header().Set("ETag", objects.ETag(attr))
 	if t := attr.Mtime.Go(); t.Year() >= 1970 && t.Year() <= 9999 {
 		x.w.Header().Set("Last-Modified", t.UTC().Format(http.TimeFormat))
 	}
@@ -70,7 +64,7 @@ func (x *exchange) setValidators(attr *store.Attr) {
 
 func matchesTag(list string, attr *store.Attr, weak bool) bool {
 	for tag := range strings.SplitSeq(list, ",") {
-		if tag = strings.TrimSpace(tag); attr.Ino != 0 && (tag == "*" || tag == etag(attr) || (weak && tag == "W/"+etag(attr))) {
+		if tag = strings.TrimSpace(tag); attr.Ino != 0 && (tag == "*" || tag == objects.ETag(attr) || (weak && tag == "W/"+objects.ETag(attr))) {
 			return true
 		}
 	}

@@ -65,6 +65,12 @@ func (x *exchange) read(found objects.Found) error {
 
 // absent answers for what does not exist. A user's own partial upload shows to them as being made.
 func (x *exchange) absent(place objects.Found) error {
+	if x.r.Method == http.MethodDelete && x.Uploads.Pending(x.by.Claimant, place.Place) {
+		if err := x.Uploads.Drop(x.by.Claimant, place.Place); err != nil {
+			return err
+		}
+		return x.done()
+	}
 	if form, _ := x.formFor(cdmi.DataType); !x.isRead() || form != jsonForm || !x.Uploads.Pending(x.by.Claimant, place.Place) { // 404 says more
 		return objects.Because(store.ErrNotFound, "there is no %.300q", x.uri)
 	}

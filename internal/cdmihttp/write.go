@@ -85,16 +85,23 @@ func (b *body) write(conditional bool) error {
 	hasOwnValue := b.kind == cdmi.DataType && (b.source == "" || b.source == fromValue || b.source == fromFingerprints)
 	if !terms.Last && (!hasOwnValue || b.dest.Name == "") {
 		return objects.Invalid("%s is for the value of a data object that has a URI", partialHeader)
-	} else if terms.Last && hasOwnValue && (b.content.file != nil || b.isPartial(b.dest)) {
-		open, err := b.Uploads.Touch(b.by.Claimant, b.dest.Place, "")
-		if err != nil {
-			return err
-		} else if open && (b.content.file != nil || b.r.Header.Get(partialHeader) != "" || b.dest.Ino == 0) {
-			return b.writePart(terms, conditional)
-		}
-	}
-	if !terms.Last {
+	} else if !terms.Last {
 		return b.writePart(terms, conditional)
+	}
+	if hasOwnValue && (b.content.file != nil || b.isPartial(b.dest)) {
+		open, err := b.Uploads.Touch(b.by.Claimant, b.dest.Place, "")
+		stated, repeated := b.r.Header.Get(partialHeader) != "", false
+		if err == nil && !open && stated && len(b.content.spans) == 0 {
+			repeated, err = b.Uploads.JustFinished(b.by.Claimant, b.dest.Place)
+		}
+		switch {
+		case err != nil:
+			return err
+		case open && (b.content.file != nil || stated || b.dest.Ino == 0):
+			return b.writePart(terms, conditional)
+		case repeated: // the end of an upload that is sent again must not empty its object
+			return b.acknowledge(b.dest)
+		}
 	}
 	written, err := b.perform(conditional)
 	if err != nil {
@@ -117,14 +124,13 @@ func (b *body) chooseDomain() error {
 }
 
 func (b *body) perform(conditional bool) (objects.Found, error) {
-	if b.dest.Ino != 0 && (b.source == fromMove || b.source == fromReference) {
-		return b.dest, objects.Invalid("%s creates an object, and this one exists; delete it first", b.source)
-	} else if b.snapshot != "" && (b.dest.Ino == 0 || b.source != "") {
-		return b.dest, objects.Invalid("a snapshot is taken of a container that exists, in a request of its own")
-	} else if len(b.query) > 0 && (b.source == fromDeserialize || b.source == fromInline || (b.source == fromCopy && b.kind != cdmi.DataType)) {
-		return b.dest, objects.Invalid("this %s replaces the whole object, and takes no list of fields; leave out the query", b.source)
-	}
 	switch {
+	case b.dest.Ino != 0 && (b.source == fromMove || b.source == fromReference):
+		return b.dest, objects.Invalid("%s creates an object, and this one exists; delete it first", b.source)
+	case b.snapshot != "" && (b.dest.Ino == 0 || b.source != ""):
+		return b.dest, objects.Invalid("a snapshot is taken of a container that exists, in a request of its own")
+	case len(b.query) > 0 && (b.source == fromDeserialize || b.source == fromInline || (b.source == fromCopy && b.kind != cdmi.DataType)):
+		return b.dest, objects.Invalid("this %s replaces the whole object, and takes no list of fields; leave out the query", b.source)
 	case b.source == fromMove:
 		return b.move()
 	case b.source == fromReference:
@@ -329,7 +335,9 @@ func (x *exchange) delete(found objects.Found) error {
 	case found.Ino.IsSnapshot():
 		err = x.by.DeleteSnapshots(found.Ino)[0]
 	default:
-		err = x.by.RemoveTree(x.r.Context(), found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()})
+		if err = x.by.RemoveTree(x.r.Context(), found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()}); err == nil {
+			err = x.Uploads.Drop(x.by.Claimant, found.Place)
+		}
 	}
 	if err != nil {
 		return err

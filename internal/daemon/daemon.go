@@ -25,6 +25,8 @@ import (
 type Config struct {
 	// Mount is empty for a daemon that only listens.
 	Store, Mount string
+	// Release is the program's version.
+	Release string
 	Options
 	// Console, if set, gets the log as well.
 	Console io.Writer
@@ -124,7 +126,7 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 	if err != nil {
 		return err
 	}
-	if !d.readOnly() {
+	if d.bulk.Load(d.readOnly()); !d.readOnly() {
 		d.feeds.Start(enlisted)
 		d.jobs.Start(enlisted)
 		d.startExpiring()

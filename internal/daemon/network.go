@@ -9,6 +9,7 @@ import (
 
 	"cdmifs/internal/cdmihttp"
 	"cdmifs/internal/control"
+	"cdmifs/internal/ds3"
 	"cdmifs/internal/httpfront"
 	"cdmifs/internal/objects"
 )
@@ -76,6 +77,12 @@ func (d *daemon) listen() {
 	if d.cdmi.listener != nil {
 		d.servers = append(d.servers, httpfront.Serve(d.cdmi.listener, handler, limits, d.log))
 		d.log.Info("serving CDMI", "url", d.cdmi.url, "pid", os.Getpid())
+	}
+	if d.ds3.listener != nil {
+		d.servers = append(d.servers, httpfront.Serve(ds3.KeepHeads(d.ds3.listener), &ds3.Server{
+			Objects: d.objects, Accounts: d.accounts, Jobs: d.bulk, Limits: limits, Log: d.log, Secure: d.CertFile != "", Release: d.Release,
+		}, limits, d.log))
+		d.log.Info("serving DS3", "url", d.ds3.url, "pid", os.Getpid())
 	}
 	if users, err := d.accounts.List(); len(users) == 0 && err == nil && d.cdmi.url+d.ds3.url != "" {
 		d.Notice("the volume has no users yet, so every request is refused; `cdmifs user add` makes one")

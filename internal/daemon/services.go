@@ -6,6 +6,7 @@ import (
 	"sync"
 
 	"cdmifs/internal/accounts"
+	"cdmifs/internal/bulk"
 	"cdmifs/internal/feeds"
 	"cdmifs/internal/objects"
 	"cdmifs/internal/upload"
@@ -20,6 +21,7 @@ type services struct {
 	feeds    *feeds.Service
 	accounts *accounts.Service
 	uploads  *upload.Service
+	bulk     *bulk.Service
 
 	expiring     *sync.WaitGroup
 	serving      context.Context
@@ -36,7 +38,8 @@ func newServices(v *store.Volume, options *Options, log *slog.Logger) services {
 		uploads: upload.New(v, options.UploadTimeout, log), expiring: new(sync.WaitGroup),
 	}
 	s.serving, s.stopExpiring = context.WithCancel(context.Background())
-	view.Jobs, view.Queues = s.jobs, s.feeds
+	s.bulk = bulk.New(view, s.jobs, s.uploads, options.UploadTimeout, log)
+	view.Jobs, view.Queues, s.jobs.Host = s.jobs, s.feeds, s.bulk
 	return s
 }
 

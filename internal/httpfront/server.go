@@ -95,7 +95,7 @@ func Serve(listener net.Listener, handler Handler, limits Limits, log *slog.Logg
 	}
 	s.http.Protocols.SetHTTP1(true)
 	go func() {
-		if err := s.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) {
+		if err := s.http.Serve(listener); !errors.Is(err, http.ErrServerClosed) && !errors.Is(err, net.ErrClosed) {
 			log.Error("a listener has stopped", "address", listener.Addr(), "cause", err)
 		}
 	}()
@@ -128,6 +128,9 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		raw.finish()
 		return
 	}
+	if !r.ProtoAtLeast(1, 1) { // what may follow is no request
+		w.Header().Set("Connection", "close")
+	}
 	paced := *r // net/http goes on looking at the body that it made
 	if r.ContentLength > 0 {
 		_ = conn.SetReadDeadline(time.Now().Add(s.Stall)) // what is not read here is drained afterwards
@@ -140,6 +143,10 @@ func (s *Server) answer(w *pacedWriter, r *http.Request) {
 	defer w.extend()
 	release, err := take(r.Context(), s.turns, turnTimeout)
 	defer release()
+	// In HTTP/1.0, net/http takes a chunked body for none.
+	if !r.ProtoAtLeast(1, 1) && r.Header.Get("Content-Length") == "" && (r.Method == http.MethodPut || r.Method == http.MethodPost || r.Method == http.MethodPatch) {
+		err = fmt.Errorf("%w: HTTP/1.0 needs a Content-Length; nothing was stored", ErrBroken)
+	}
 	if err != nil {
 		s.handler.Refuse(w, r, err)
 	} else {

@@ -16,14 +16,27 @@ type pattern struct {
 
 var wildcard = regexp.MustCompile(`(?s)\\.|\*\*+|\*|\?|\[[!^]?\]?(?:\[:[a-z]+:\]|[^\]])*\]|.`)
 
+// firstInClass is what stands for itself only there.
+var firstInClass = regexp.MustCompile(`^[]-]`)
+
 // Add reads one: * and ? stop at a slash and ** does not, a slash at the start anchors it at the top,
 // and one at the end makes it match directories only.
 func (e *Excludes) Add(text string) error {
-	rest, dirsOnly := strings.CutSuffix(strings.TrimPrefix(strings.TrimSuffix(text, "***"), "./"), "/")
+	if strings.HasPrefix(text, "+ ") {
+		return fmt.Errorf("%q would include, which is not supported; give only what to leave out", text)
+	}
+	text = strings.TrimPrefix(text, "- ")
+	rest := strings.TrimPrefix(text, "./")
+	if strings.HasSuffix(rest, "/***") {
+		rest = strings.TrimSuffix(rest, "***")
+	}
+	rest, dirsOnly := strings.CutSuffix(rest, "/")
 	rest, anchored := strings.CutPrefix(rest, "/")
 	start := `(?s)(?:^|/)`
 	if anchored || strings.HasPrefix(text, "./") {
 		start = `(?s)^`
+	} else if strings.HasPrefix(rest, "**") && strings.HasPrefix(strings.TrimLeft(rest, "*"), "/") { // at any depth, the top too
+		rest = strings.TrimLeft(rest, "*")[1:]
 	}
 	expression, err := regexp.Compile(start + wildcard.ReplaceAllStringFunc(rest, func(part string) string {
 		switch {
@@ -33,8 +46,8 @@ func (e *Excludes) Add(text string) error {
 			return "[^/]*"
 		case part == "?":
 			return "[^/]"
-		case strings.HasPrefix(part, "[!"):
-			return "[^" + part[2:]
+		case len(part) > 3 && (strings.HasPrefix(part, "[!") || strings.HasPrefix(part, "[^")):
+			return "[^/" + firstInClass.ReplaceAllString(part[2:], `\$0`)
 		case part[0] == '[' && len(part) > 1:
 			return part
 		case part[0] == '\\' && len(part) > 1:

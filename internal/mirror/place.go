@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"cmp"
 	"crypto/sha256"
+	"encoding/binary"
 	"errors"
 	"fmt"
 	"os"
@@ -17,11 +18,14 @@ import (
 	"cdmifs/store"
 )
 
-// A file is made under a name that only depends on its own, so that the next run finds what an interrupted one left.
+// A file is made under a name that depends on its own, so that the next run finds what an interrupted one left.
+// It depends on the directory too: the source may be the backup of such a run.
 const partPrefix, partSuffix = ".cdmifs-", ".part"
 
 func (p place) part() place {
-	sum := sha256.Sum256([]byte(p.name))
+	var dir unix.Stat_t
+	_ = unix.Fstat(p.dir, &dir) // it is open
+	sum := sha256.Sum256(binary.BigEndian.AppendUint64([]byte(p.name), dir.Ino))
 	return place{p.dir, fmt.Sprintf("%s%x%s", partPrefix, sum[:8], partSuffix)}
 }
 

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -17,6 +18,8 @@ type Options struct {
 	// Delete removes what the source lacks.
 	Delete, DryRun bool
 	Excludes       Excludes
+	// IntoDirectory means that the destination was named as one.
+	IntoDirectory bool
 	// Snapshot, if given, is taken of the destination after a push.
 	Snapshot string
 	// Change, if given, hears of each path that is to change, and Problem of each that could not be.
@@ -31,7 +34,29 @@ type Tally struct {
 	Entries, Changed, Deleted, Problems atomic.Int64
 	// BytesRead is of local files, and BytesWritten too.
 	BytesRead, BytesWritten atomic.Int64
-	reporting               sync.Mutex
+
+	reporting sync.Mutex
+	// unmade is the latest directory that could not be made, with a slash at its end.
+	unmade string
+}
+
+var errNoDirectory = errors.New("the destination ends in a slash and is no directory; make it first")
+
+// failed takes an operation out of the counts. What lies in a directory that could not be made is not named.
+func (o *Options) failed(failure *op, cause string) {
+	t := o.Tally
+	t.reporting.Lock()
+	if failure.counted != nil {
+		failure.counted.Add(-1)
+		failure.counted = nil
+	}
+	follows := t.unmade != "" && strings.HasPrefix(failure.path+"/", t.unmade)
+	if !follows && failure.kind == opMake && failure.Mode.IsDir() {
+		t.unmade = failure.path + "/"
+	}
+	if t.reporting.Unlock(); !follows {
+		o.report(failure.path, cause)
+	}
 }
 
 func (o *Options) report(path, cause string) {
@@ -97,11 +122,10 @@ func (p *planner) emit(o *op) {
 }
 
 func (p *planner) change(o *op) {
-	if o.kind == opRemove {
-		p.Tally.Deleted.Add(1)
-	} else {
-		p.Tally.Changed.Add(1)
+	if o.counted = &p.Tally.Changed; o.kind == opRemove {
+		o.counted = &p.Tally.Deleted
 	}
+	o.counted.Add(1)
 	if p.Change != nil && p.err == nil {
 		p.Change(cmp.Or(o.path, "."), o.kind == opRemove)
 	}

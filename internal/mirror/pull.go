@@ -37,12 +37,19 @@ func Pull(ctx context.Context, from *client.Endpoint, name, destination string, 
 	if err != nil {
 		return err
 	}
-	if info, err := os.Stat(destination); err == nil && info.IsDir() && len(source.page) > 0 && !source.page[0].Mode.IsDir() {
+	isDir := len(source.page) == 0 || source.page[0].Mode.IsDir()
+	switch info, err := os.Stat(destination); {
+	case isDir:
+	case err == nil && info.IsDir():
 		destination = filepath.Join(destination, name)
+	case opts.IntoDirectory:
+		return errNoDirectory
+	case source.page[0].Mode.Type() == store.TypeSymlink: // the next pull to there would follow it
+		return errors.New("it is a symlink, which is pulled only into a directory that exists")
 	}
 	var trees [3]*tree
 	for i := range trees {
-		if trees[i], err = openTree(destination); err != nil {
+		if trees[i], err = openTree(destination, isDir); err != nil {
 			return err
 		}
 		defer trees[i].close()
@@ -92,8 +99,11 @@ func (p *puller) add(o *op) error {
 func (p *puller) note(o *op, err error) error {
 	if errors.Is(err, unix.ENOSPC) || errors.Is(err, unix.EDQUOT) || errors.Is(err, unix.EROFS) {
 		return client.Final(step(cmp.Or(o.path, "."), err))
-	} else if err != nil {
-		p.report(o.path, err.Error())
+	} else if err != nil && o.path == "" && o.kind == opMake {
+		return client.Final(err)
+	}
+	if err != nil {
+		p.failed(o, err.Error())
 	}
 	return p.ctx.Err()
 }

@@ -39,12 +39,12 @@ type pusher struct {
 
 // Push makes an object of a volume like a local file or directory. A file that is pushed to a container goes into it.
 func Push(ctx context.Context, source string, to *client.Endpoint, opts *Options) error {
-	listed, err := openTree(source)
+	listed, err := openTree(source, true)
 	if err != nil {
 		return err
 	}
 	defer listed.close()
-	files, err := openTree(source)
+	files, err := openTree(source, true)
 	if err != nil {
 		return err
 	}
@@ -61,6 +61,8 @@ func Push(ctx context.Context, source string, to *client.Endpoint, opts *Options
 	} else if err == nil && !isDir && len(target.page) > 0 && target.page[0].Mode.IsDir() {
 		to = to.Child(filepath.Base(source))
 		target, err = listRemote(ctx, to)
+	} else if err == nil && !isDir && opts.IntoDirectory {
+		return errNoDirectory
 	}
 	if err != nil {
 		return err
@@ -181,7 +183,7 @@ func (p *pusher) unread(o *op, err error) error {
 		err = errChanged
 	}
 	if !errors.Is(err, unix.ENOENT) && p.ctx.Err() == nil {
-		p.report(o.path, err.Error())
+		p.failed(o, err.Error())
 	}
 	return p.ctx.Err()
 }
@@ -244,8 +246,10 @@ func (s *sender) send(b *batch) error {
 		}
 	}
 	for _, f := range failures {
-		if f.op.kind != opFile || f.op.isLast() || f.op.lo == 0 { // the pieces between fail for the same cause
-			s.report(f.op.path, f.cause)
+		if f.op.path == "" && f.op.kind == opMake {
+			return errors.New(f.cause)
+		} else if f.op.kind != opFile || f.op.isLast() || f.op.lo == 0 { // the pieces between fail for the same cause
+			s.failed(f.op, f.cause)
 		}
 	}
 	return nil

@@ -168,6 +168,9 @@ func (s *Server) list() error {
 	var err error
 	if s.Top.Ino != 0 {
 		err = visit("", &s.Top.Attr, 0, resumes)
+		if gone := s.volume.Outlasted(s.Top.Ino); gone != nil && s.Top.Mode.IsDir() {
+			return gone
+		}
 	} else if resumes {
 		return objects.Because(store.ErrNotFound, "it was deleted while it was listed")
 	}

@@ -33,9 +33,9 @@ type openDir struct {
 	writable bool
 }
 
-// openTree takes a path that need not exist, though its directory must. A symlink there is followed.
-func openTree(path string) (*tree, error) {
-	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+// openTree takes a path that need not exist, though its directory must. A symlink there may be followed.
+func openTree(path string, follow bool) (*tree, error) {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil && follow {
 		path = resolved
 	}
 	path, err := filepath.Abs(path)

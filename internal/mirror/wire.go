@@ -11,6 +11,7 @@ import (
 	"io"
 	"math"
 	"strings"
+	"sync/atomic"
 
 	"github.com/klauspost/compress/zstd"
 
@@ -63,6 +64,8 @@ type entry struct {
 	version store.Time
 	// problem says why it cannot be read.
 	problem string
+	// counted is the tally that has its change.
+	counted *atomic.Int64
 }
 
 func (e *entry) isRegular() bool { return e.Mode.Type() == store.TypeRegular }

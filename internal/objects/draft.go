@@ -87,7 +87,7 @@ func (l Links) Note(key string, ino store.Ino) error {
 // Copy makes a draft's top a copy of src, as cp -a would, and moves no data. It fails if the user cannot read all of it.
 func (s *Service) Copy(ctx context.Context, draft *store.Draft, src store.Attr) error {
 	c := copier{s, ctx, draft, Links{s.Volume, draft}}
-	return c.copy(src, draft.Dir, store.DraftTop, 0)
+	return cmp.Or(c.copy(src, draft.Dir, store.DraftTop, 0), s.Volume.Outlasted(src.Ino))
 }
 
 type copier struct {

@@ -3,6 +3,7 @@ package objects
 import (
 	"bytes"
 	"encoding/hex"
+	"fmt"
 	"strings"
 
 	"cdmifs/internal/cdmi"
@@ -51,4 +52,9 @@ func (s *Service) TakeImportedID(ino store.Ino) error {
 		}
 	}
 	return s.Volume.TakeAlias(ino)
+}
+
+// ETag changes with every change to a file's content or attributes.
+func ETag(attr *store.Attr) string {
+	return fmt.Sprintf(`"%x-%x.%x"`, uint64(attr.Ino), attr.Ctime.Sec, attr.Ctime.Nsec)
 }

@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"errors"
+	"fmt"
 	"sync"
 
 	"cdmifs/store"
@@ -77,7 +78,7 @@ func (s *Service) Write(ctx context.Context, w *Write) (written Found, created b
 	}
 	written = w.Dest
 	if err == nil {
-		written.Attr, err = s.Volume.Attr(w.Dest.Ino)
+		written.Attr = s.latest(written.Attr)
 	}
 	return written, false, err
 }
@@ -168,17 +169,17 @@ func (s *Service) create(ctx context.Context, w *Write) (made Found, err error) 
 		return made, err
 	}
 	made.Place = store.Place{Dir: w.Dest.Dir, Name: cmp.Or(w.Dest.Name, string(s.ID(file.Ino())))}
-	if made.Attr, err = w.By.Link(file.Ino(), made.Dir, made.Name); errors.Is(err, store.ErrExists) {
-		if err = errTaken; w.Content != nil { // the bytes go back
-			if _, backErr := w.By.Admin().Quiet().Revise(w.Content.File.Ino(), &store.Revision{Content: file}); backErr != nil {
-				err = backErr
-			}
+	if made.Attr, err = w.By.Link(file.Ino(), made.Dir, made.Name); err == nil {
+		return s.Complete(u, made)
+	} else if errors.Is(err, store.ErrExists) {
+		err = errTaken
+	}
+	if w.Content != nil { // the bytes go back, for another try
+		if _, backErr := w.By.Admin().Quiet().Revise(w.Content.File.Ino(), &store.Revision{Content: file}); backErr != nil {
+			return made, fmt.Errorf("%s, and then: %s", err.Error(), backErr.Error())
 		}
 	}
-	if err != nil {
-		return made, err
-	}
-	return s.Complete(u, made)
+	return made, err
 }
 
 // Complete finishes the update of what has just been created, and removes that if it is refused.
@@ -187,10 +188,16 @@ func (s *Service) Complete(u *Update, made Found) (_ Found, err error) {
 		_ = u.by.RemoveTree(context.Background(), made.Dir, store.Entry{Name: made.Name, Ino: made.Ino, Type: made.Mode.Type()}) // the refusal says more
 		return made, err
 	}
-	if attr, err := s.Volume.Attr(made.Ino); err == nil { // a job may have deleted itself already
-		made.Attr = attr
-	}
+	made.Attr = s.latest(made.Attr)
 	return made, nil
+}
+
+// latest returns the attributes after a write. That has succeeded even if its object has been deleted since.
+func (s *Service) latest(known store.Attr) store.Attr {
+	if attr, err := s.Volume.Attr(known.Ino); err == nil {
+		return attr
+	}
+	return known
 }
 
 // Claim records that a user has shown all the bytes of a file.

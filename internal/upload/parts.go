@@ -1,7 +1,6 @@
 package upload
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"encoding/json"
@@ -17,8 +16,7 @@ import (
 )
 
 const (
-	setField     store.FieldName = "upload"
-	digestFields store.FieldName = "part/"
+	setField store.FieldName = "upload"
 )
 
 // set is the record of an upload.
@@ -79,10 +77,10 @@ func (s *Service) Add(ctx context.Context, p *Part, finish Finish) (complete boo
 	defer s.lock(k.name)()
 	shelf, upload, err := s.open(k)
 	if err == nil && upload.Ino == 0 {
-		if _, finished, err := s.open(key{finishedShelf, k.name}); finished.Ino != 0 || err != nil {
-			return true, cmp.Or(err, s.checkRepeated(finished.Ino, p))
+		if finished, err := s.finished(k, p.Place); (finished != 0 && p.ID != "") || err != nil {
+			return true, cmp.Or(err, s.checkRepeated(finished, p))
 		}
-		upload, err = s.begin(k, store.TypeDir)
+		upload, err = s.begin(k, store.TypeDir, p.Kept)
 		shelf, _ = s.find(store.Private, k.shelf) // begin has read it
 	}
 	if err != nil {
@@ -102,10 +100,10 @@ func (s *Service) Add(ctx context.Context, p *Part, finish Finish) (complete boo
 			err = errors.Join(err, s.keeper.Unlink(upload.Ino, partName(p.Span)))
 		}
 		return false, err
-	} else if p.ID == "" || record.Kept {
+	} else if (p.ID == "" && p.File != nil) || record.Kept {
 		return true, s.remove(shelf.Ino, k.name, &upload)
 	}
-	return true, s.retire(shelf.Ino, k.name, upload.Ino)
+	return true, s.retire(shelf.Ino, k.name, upload.Ino, p.Place)
 }
 
 // keep checks a part against its set, and adds it.
@@ -226,7 +224,7 @@ func (s *Service) compose(ctx context.Context, upload store.Ino, record *set, fi
 		return finish(nil, &record.Edit)
 	}
 	content := new(objects.Content)
-	if content.File, err = s.volume.Scratch(); err != nil {
+	if content.File, err = s.keeper.Scratch(); err != nil {
 		return err
 	}
 	defer content.File.Close()
@@ -244,37 +242,4 @@ func (s *Service) compose(ctx context.Context, upload store.Ino, record *set, fi
 		}
 	}
 	return finish(content, &record.Edit)
-}
-
-// retire keeps of a finished upload only what tells a retry from another part.
-func (s *Service) retire(shelf store.Ino, name string, upload store.Ino) error {
-	finished, err := s.shelf(finishedShelf)
-	if err == nil {
-		err = s.keeper.Rename(shelf, name, finished.Ino, name, 0)
-	}
-	if err != nil {
-		return err
-	}
-	return s.volume.EachEntry(context.Background(), upload, 0, func(e store.Entry) error {
-		return s.withPart(e.Ino, func(part *store.Pinned) error {
-			sum, err := part.Digest()
-			return cmp.Or(err, s.volume.Apply(&store.Step{Ino: upload, Fields: map[store.FieldName][]byte{digestFields + store.FieldName(e.Name): sum}}), s.keeper.Remove(upload, e))
-		})
-	})
-}
-
-// checkRepeated accepts a part of a finished upload whose reply may have been lost.
-func (s *Service) checkRepeated(upload store.Ino, p *Part) error {
-	if p.File != nil && p.Placed {
-		part, err := p.File.Pin()
-		if err != nil {
-			return err
-		}
-		defer part.Close()
-		sum, err := part.Digest()
-		if had, hadErr := s.volume.Field(upload, digestFields+store.FieldName(partName(p.Span))); bytes.Equal(had, sum) || cmp.Or(err, hadErr) != nil {
-			return cmp.Or(err, hadErr)
-		}
-	}
-	return objects.Invalid("the upload %.80q is complete, and takes no more parts; use another upload-id", p.ID)
 }

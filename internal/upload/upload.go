@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"strconv"
 	"strings"
 	"sync"
 	"time"
@@ -39,13 +40,19 @@ type Service struct {
 	keeper  store.Actor
 	log     *slog.Logger
 	timeout time.Duration
-	turns   [64]sync.Mutex
+	turns   *[64]sync.Mutex
 	wake    chan struct{}
 }
 
 // New returns a service that removes nothing until Expire runs.
 func New(v *store.Volume, timeout time.Duration, log *slog.Logger) *Service {
-	return &Service{volume: v, keeper: v.As(store.Owner{}).Quiet(), log: log, timeout: timeout, wake: make(chan struct{}, 1)}
+	return &Service{volume: v, keeper: v.As(store.Owner{}).Quiet(), log: log, timeout: timeout, turns: new([64]sync.Mutex), wake: make(chan struct{}, 1)}
+}
+
+// Promised returns the service for parts whose room has been promised.
+func (s Service) Promised() *Service {
+	s.keeper = s.keeper.Promised()
+	return &s
 }
 
 // key names an upload. Its start is the same for all of one user to one place.
@@ -100,11 +107,11 @@ func (s *Service) open(k key) (shelf, upload store.Attr, err error) {
 }
 
 // begin makes an upload, which is a directory of parts or one file.
-func (s *Service) begin(k key, kind store.Mode) (store.Attr, error) {
+func (s *Service) begin(k key, kind store.Mode, kept bool) (store.Attr, error) {
 	shelf, err := s.shelf(k.shelf)
 	if err != nil {
 		return shelf, err
-	} else if shelf.Entries >= MaxOpen {
+	} else if shelf.Entries >= MaxOpen && !kept {
 		return store.Attr{}, objects.Invalid("you have %d open uploads, which is the limit; finish some, or let them expire", MaxOpen)
 	}
 	select {
@@ -125,16 +132,36 @@ func (s *Service) deadline(upload *store.Attr) time.Time {
 	return upload.Ctime.Go().Add(s.timeout)
 }
 
-// Pending reports whether a user has any open upload to a place.
-func (s *Service) Pending(by store.Claimant, place store.Place) bool {
+// firstAt returns one of a user's open uploads to a place. It has no name if there is none.
+func (s *Service) firstAt(by store.Claimant, place store.Place) key {
 	k := keyOf(by, place, "")
 	start := k.name[:len(k.name)/2]
-	shelf, _ := s.find(store.Private, k.shelf) // what cannot be read is not there
-	if shelf.Entries == 0 {
-		return false
+	if shelf, _ := s.find(store.Private, k.shelf); shelf.Entries > 0 { // what cannot be read is not there
+		if next, _ := s.volume.EntriesByName(shelf.Ino, start, 1); len(next) > 0 && strings.HasPrefix(next[0].Name, start) {
+			return key{k.shelf, next[0].Name}
+		}
 	}
-	next, _ := s.volume.EntriesByName(shelf.Ino, start, 1)
-	return len(next) > 0 && strings.HasPrefix(next[0].Name, start)
+	return key{}
+}
+
+// Pending reports whether a user has any open upload to a place.
+func (s *Service) Pending(by store.Claimant, place store.Place) bool {
+	return s.firstAt(by, place).name != ""
+}
+
+// Drop discards them.
+func (s *Service) Drop(by store.Claimant, place store.Place) error {
+	for k := s.firstAt(by, place); k.name != ""; k = s.firstAt(by, place) {
+		unlock := s.lock(k.name)
+		shelf, upload, err := s.open(k)
+		if upload.Ino != 0 {
+			err = s.remove(shelf.Ino, k.name, &upload)
+		}
+		if unlock(); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // Touch reports whether an upload is open, and starts its time anew.
@@ -148,15 +175,16 @@ func (s *Service) Touch(by store.Claimant, place store.Place, id string) (bool, 
 	return upload.Ino != 0, err
 }
 
-// Drop discards an upload, if it is open.
-func (s *Service) Drop(by store.Claimant, place store.Place, id string) error {
-	k := keyOf(by, place, id)
-	defer s.lock(k.name)()
-	shelf, upload, err := s.open(k)
-	if upload.Ino == 0 {
-		return err
-	}
-	return s.remove(shelf.Ino, k.name, &upload)
+// DropAll discards every open upload of the users that it picks.
+func (s *Service) DropAll(picks func(store.Claimant) bool) error {
+	ctx := context.Background()
+	return s.volume.EachName(ctx, store.Private, func(shelf store.Entry) error {
+		number, isShelf := strings.CutPrefix(shelf.Name, shelfPrefix)
+		if by, err := strconv.ParseUint(number, 16, 64); isShelf && err == nil && picks(store.Claimant(by)) {
+			return s.keeper.RemoveTree(ctx, store.Private, shelf)
+		}
+		return nil
+	})
 }
 
 // Stage lends use a file that lasts from one request to the next, until use says that it is done with it.
@@ -165,7 +193,7 @@ func (s *Service) Stage(by store.Claimant, place store.Place, id string, use fun
 	defer s.lock(k.name)()
 	_, staged, err := s.open(k)
 	if err == nil && staged.Ino == 0 {
-		staged, err = s.begin(k, store.TypeRegular)
+		staged, err = s.begin(k, store.TypeRegular, false)
 	}
 	if err != nil {
 		return err

@@ -24,8 +24,12 @@ type Store interface {
 	Create(id ID) (Writer, error)
 	// ReadAt fills p from offset off, or fails.
 	ReadAt(id ID, p []byte, off int64) error
-	// ReadOnce is ReadAt for bytes that are not worth keeping in any cache.
+	// ReadOnce is ReadAt for a stream, whose bytes are not worth keeping in any cache.
 	ReadOnce(id ID, p []byte, off int64) error
+	// Reread is ReadAt for a check: it asks the place where the blob is kept, and no cache.
+	Reread(id ID, p []byte, off int64) error
+	// Stage brings a range into a cache, from which it will soon be read.
+	Stage(id ID, off, length int64) error
 	// Size returns a blob's length.
 	Size(id ID) (int64, error)
 	// List visits every blob, in any order.

@@ -80,12 +80,12 @@ func (s *Store) readAround(id blob.ID, data []byte) error {
 	const step = 1 << 20
 	for off := 0; off < len(data); off += step {
 		part := data[off:min(len(data), off+step)]
-		err := s.Blobs.ReadOnce(id, part, int64(off))
+		err := s.Blobs.Reread(id, part, int64(off))
 		if !isDamage(err) && err != nil {
 			return err
 		}
 		for at := 0; err != nil && at < len(part); at += 4096 {
-			if block := part[at:min(len(part), at+4096)]; s.Blobs.ReadOnce(id, block, int64(off+at)) != nil {
+			if block := part[at:min(len(part), at+4096)]; s.Blobs.Reread(id, block, int64(off+at)) != nil {
 				clear(block)
 			}
 		}

@@ -33,7 +33,7 @@ func (r *Rereader) Check(key Key, entry Entry) (read int64, err error) {
 			s.frames.Forget(home)
 			r.fresh[home] = struct{}{}
 		}
-		tableDamaged, err := s.viewAt(home, key.ID, &entry, s.Blobs.ReadOnce, func([]byte) {})
+		tableDamaged, err := s.viewAt(home, key.ID, &entry, s.Blobs.Reread, func([]byte) {})
 		if err != nil && !errors.Is(err, wire.ErrCorrupt) {
 			return 0, err
 		}

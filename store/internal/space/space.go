@@ -52,6 +52,10 @@ type Guard struct {
 	held    int64
 	credit  int64
 	checked time.Time
+
+	// promised is held beyond the reserve, for certain writers.
+	promised, promisedCredit int64
+	promisedChecked          time.Time
 }
 
 // Open takes over the reserve at path, and makes it if it is absent.
@@ -78,6 +82,7 @@ func (g *Guard) SetNeeds(needs Needs) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	g.needs = needs
+	g.shed()
 }
 
 // Disk describes the filesystem under a store.
@@ -112,7 +117,7 @@ func (g *Guard) Available() (int64, error) {
 
 func (g *Guard) available() (int64, error) {
 	disk, err := Stat(g.file.Name())
-	return max(0, disk.Free-g.needs.Margin-max(0, g.needs.Reserve-g.held)), err
+	return max(0, disk.Free-g.needs.Margin-max(0, g.needs.Reserve+g.promised-g.held)), err
 }
 
 // Full reports whether the latest admission was refused.

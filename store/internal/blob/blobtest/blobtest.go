@@ -20,7 +20,7 @@ func Run(t *testing.T, store blob.Store) {
 	}
 	expect := func(off int64, want string, wantErr error) {
 		t.Helper()
-		for _, read := range []func(blob.ID, []byte, int64) error{store.ReadAt, store.ReadOnce} {
+		for _, read := range []func(blob.ID, []byte, int64) error{store.ReadAt, store.ReadOnce, store.Reread} {
 			got := make([]byte, len(want))
 			if err := read(id, got, off); !errors.Is(err, wantErr) || (err == nil && string(got) != want) {
 				t.Fatalf("at %d: got %q, %v; want %q, %v", off, got, err, want, wantErr)
@@ -42,6 +42,8 @@ func Run(t *testing.T, store blob.Store) {
 	expect(2, "e tw", nil) // before any sync
 	must(errors.Join(w.Sync(), w.Append([]byte(" three")), w.Seal()))
 	expect(0, "one two three", nil)
+	must(store.Stage(id, 4, 9))
+	expect(4, "two three", nil)
 	expect(8, "three!", blob.ErrMissing)
 	if _, err := store.Create(id); err == nil {
 		t.Fatal("a blob was made twice")

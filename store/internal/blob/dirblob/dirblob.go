@@ -27,6 +27,8 @@ type Store struct {
 	dir      string
 	files    *lru.Cache[fileKey, *os.File]
 	noDirect atomic.Bool
+	// staged remembers the latest blobs that were.
+	staged [1024]atomic.Uint64
 
 	removing sync.Mutex
 	removers int
@@ -81,9 +83,28 @@ func (s *Store) ReadAt(id blob.ID, p []byte, off int64) error {
 	return s.read(fileKey{id, os.O_RDONLY}, p, off, len(p))
 }
 
-// ReadOnce implements blob.Store. It goes past the page cache where the
-// filesystem allows that, which also makes a check read the disk itself.
+// ReadOnce implements blob.Store.
 func (s *Store) ReadOnce(id blob.ID, p []byte, off int64) error {
+	if s.staged[int(id)&(len(s.staged)-1)].Load() == uint64(id) {
+		return s.ReadAt(id, p, off)
+	}
+	return s.Reread(id, p, off)
+}
+
+// Stage implements blob.Store, with the page cache.
+func (s *Store) Stage(id blob.ID, off, length int64) (err error) {
+	const step = 1 << 20
+	s.staged[int(id)&(len(s.staged)-1)].Store(uint64(id))
+	buf := buffers.Get(step)
+	defer buf.Release()
+	for end := off + length; off < end && err == nil; off += step {
+		err = s.ReadAt(id, buf.B[:min(step, end-off)], off)
+	}
+	return err
+}
+
+// Reread implements blob.Store. It goes past the page cache where the filesystem allows that.
+func (s *Store) Reread(id blob.ID, p []byte, off int64) error {
 	const align = 4096
 	if !s.noDirect.Load() {
 		skip := int(off % align)

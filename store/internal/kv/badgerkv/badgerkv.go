@@ -81,10 +81,20 @@ func (s *Store) Commit(changes []kv.Change) error {
 	defer s.writing.Unlock()
 	if s.broken != nil {
 		return s.broken
+	} else if err := s.checkPresent(); err != nil {
+		return err
 	}
 	s.wake()
 	defer s.restTimer.Reset(restAfter)
 	return s.commitAt(s.finished+1, changes)
+}
+
+// checkPresent keeps Badger from a directory that has gone, where it would try for ever to write a table.
+func (s *Store) checkPresent() error {
+	if _, err := os.Stat(filepath.Join(s.dir, badger.ManifestFilename)); errors.Is(err, os.ErrNotExist) {
+		return fmt.Errorf("%q was deleted or moved while it was in use", s.dir)
+	}
+	return nil
 }
 
 func (s *Store) commitAt(next version, changes []kv.Change) error {
@@ -195,6 +205,9 @@ func (s *Store) Close() error {
 	defer s.writing.Unlock()
 	s.closed = true
 	s.restTimer.Stop()
+	if err := s.checkPresent(); err != nil {
+		return err
+	}
 	s.wake()
 	s.witness()
 	return s.db.Close()

@@ -1,0 +1,159 @@
+// Package ds3 serves a volume to the clients of Spectra S3. Every request is signed, and has its user's rights.
+// A write is durable before its reply. What an appliance has and a volume lacks, such as tapes, is refused and never feigned.
+package ds3
+
+import (
+	"fmt"
+	"log/slog"
+	"net/http"
+	"strconv"
+	"strings"
+
+	"cdmifs/internal/accounts"
+	"cdmifs/internal/bucket"
+	"cdmifs/internal/bulk"
+	"cdmifs/internal/httpfront"
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// retryAfter is in seconds.
+const retryAfter = "30"
+
+// Server is an httpfront.Handler for a listener that KeepHeads has wrapped.
+type Server struct {
+	Objects  *objects.Service
+	Accounts *accounts.Service
+	Jobs     *bulk.Service
+	Limits   httpfront.Limits
+	Log      *slog.Logger
+	// Secure means that the listener speaks TLS.
+	Secure  bool
+	Release string
+}
+
+// exchange is one request and its reply.
+type exchange struct {
+	*Server
+	w     http.ResponseWriter
+	r     *http.Request
+	by    objects.User
+	query query
+	// replied means that the status has been sent.
+	replied bool
+}
+
+func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
+	x := &exchange{Server: s, w: w, r: r}
+	w.Header().Set("Content-Security-Policy", "sandbox; default-src 'none'")
+	w.Header().Set("X-Content-Type-Options", "nosniff")
+	head, resume := takeHead(httpfront.ConnOf(r))
+	defer resume()
+	err := x.authenticate(head)
+	if err == nil {
+		x.query, err = parseQuery(r.URL.RawQuery)
+	}
+	if err == nil {
+		err = x.route()
+	}
+	if err != nil {
+		x.fail(err)
+	}
+}
+
+// Refuse implements httpfront.Handler.
+func (s *Server) Refuse(w http.ResponseWriter, r *http.Request, cause error) {
+	(&exchange{Server: s, w: w, r: r}).fail(cause)
+}
+
+func (x *exchange) route() error {
+	name, rest, hasKey := strings.Cut(strings.TrimPrefix(x.r.URL.Path, "/"), "/")
+	method := x.r.Method
+	switch unknown := x.query.first(unsupported...); {
+	case name == "_rest_":
+		return x.routeREST(rest)
+	case unknown != "":
+		return errUnsupported("S3's " + unknown)
+	case name == "" && method == http.MethodGet && !hasKey:
+		return x.listBuckets()
+	case rest == "" && method == http.MethodPut && x.r.ContentLength == 0:
+		_, err := bucket.Create(x.Objects, x.by, name)
+		return x.done(http.StatusOK, err)
+	}
+	b, err := bucket.Open(x.Objects, x.by, name)
+	switch {
+	case err != nil:
+		return err
+	case rest != "":
+		return x.routeObject(b, rest)
+	case method == http.MethodGet:
+		return x.listObjects(b)
+	case method == http.MethodHead:
+		_, err := x.by.May(b.Ino, store.MayExecute)
+		return x.status(http.StatusOK, err)
+	case method == http.MethodPost && x.query.has("delete"):
+		return x.deleteObjects(b)
+	case method == http.MethodDelete && !hasKey:
+		return x.done(http.StatusNoContent, b.Delete(x.r.Context()))
+	}
+	return objects.Invalid("this %s needs the key of an object", method)
+}
+
+// unsupported are the parameters that would make a request mean something else.
+var unsupported = strings.Fields("acl cors lifecycle location logging notification partNumber policy requestPayment restore tagging torrent " +
+	"uploadId uploads versioning website list-type")
+
+func (x *exchange) routeObject(b *bucket.Bucket, text string) error {
+	key, err := bucket.ParseKey(text)
+	switch version := x.query.get("version_id"); {
+	case err != nil:
+		return err
+	case version != "" && !strings.EqualFold(version, x.versionID(b.Ino, key)):
+		return objects.Because(bucket.ErrNoObject, "an object has one version, and it is not %.60q", version)
+	case x.r.Method == http.MethodGet || x.r.Method == http.MethodHead:
+		return x.getObject(b, key)
+	case x.r.Method == http.MethodPut && x.r.Header.Get("X-Amz-Copy-Source") == "":
+		return x.putObject(b, key)
+	case x.r.Method == http.MethodDelete:
+		return x.done(http.StatusNoContent, b.Remove(key))
+	}
+	return errUnsupported("this " + x.r.Method + " on an object")
+}
+
+func (x *exchange) status(code int, err error) error {
+	if x.replied = err == nil; x.replied {
+		x.w.WriteHeader(code)
+	}
+	return err
+}
+
+// done makes a change durable, and says so.
+func (x *exchange) done(code int, err error) error {
+	if err != nil {
+		return err
+	}
+	return x.status(code, x.Objects.Volume.Commit())
+}
+
+// heavy runs work that may hold many megabytes.
+func (x *exchange) heavy(work func() error) error {
+	release, err := x.Limits.Heavy(x.r.Context())
+	if err != nil {
+		return err
+	}
+	defer release()
+	return work()
+}
+
+// id is the same for the same thing in the same volume.
+func (x *exchange) id(kind string, names ...string) string {
+	volume := x.Objects.Volume.ID()
+	return bulk.Derive(append([]string{string(volume[:]), kind}, names...)...).String()
+}
+
+func (x *exchange) bucketID(ino store.Ino) string { return x.id("bucket", fmt.Sprint(ino)) }
+func (x *exchange) userID(name string) string     { return x.id("user", name) }
+
+func (x *exchange) versionID(bucketIno store.Ino, key bucket.Key) string {
+	return x.id("object", strconv.FormatUint(uint64(bucketIno), 10), string(key))
+}

@@ -1,0 +1,86 @@
+package upload
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+
+	"cdmifs/internal/objects"
+	"cdmifs/store"
+)
+
+// The fields of a finished upload.
+const (
+	resultField  store.FieldName = "result"
+	digestFields store.FieldName = "part/"
+)
+
+// versionAt tells apart the states of the object at a place.
+func (s *Service) versionAt(place store.Place) []byte {
+	attr, _ := s.volume.Lookup(place.Dir, place.Name) // what is not there has a version too
+	return []byte(objects.ETag(&attr))
+}
+
+// retire keeps of a finished upload only what tells a retry from another part.
+func (s *Service) retire(shelf store.Ino, name string, upload store.Ino, place store.Place) error {
+	finished, err := s.shelf(finishedShelf)
+	if err == nil {
+		err = s.volume.Apply(&store.Step{Ino: upload, Fields: map[store.FieldName][]byte{setField: nil, resultField: s.versionAt(place)}})
+	}
+	if err == nil {
+		err = s.keeper.Rename(shelf, name, finished.Ino, name, 0)
+	}
+	if err != nil {
+		return err
+	}
+	return s.volume.EachEntry(context.Background(), upload, 0, func(e store.Entry) error {
+		return s.withPart(e.Ino, func(part *store.Pinned) error {
+			sum, err := part.Digest()
+			return cmp.Or(err, s.volume.Apply(&store.Step{Ino: upload, Fields: map[store.FieldName][]byte{digestFields + store.FieldName(e.Name): sum}}), s.keeper.Remove(upload, e))
+		})
+	})
+}
+
+// finished returns an upload whose object is still as it left it, or zero. Any other is forgotten.
+func (s *Service) finished(k key, place store.Place) (store.Ino, error) {
+	shelf, upload, err := s.open(key{finishedShelf, k.name})
+	if upload.Ino == 0 {
+		return 0, err
+	} else if result, err := s.volume.Field(upload.Ino, resultField); err != nil || bytes.Equal(result, s.versionAt(place)) {
+		return upload.Ino, err
+	}
+	return 0, s.remove(shelf.Ino, k.name, &upload)
+}
+
+// JustFinished reports whether the last change to an object was an empty request that completed the user's upload with no ID.
+func (s *Service) JustFinished(by store.Claimant, place store.Place) (bool, error) {
+	k := keyOf(by, place, "")
+	defer s.lock(k.name)()
+	upload, err := s.finished(k, place)
+	return upload != 0, err
+}
+
+// checkRepeated accepts a part of a finished upload whose reply may have been lost.
+func (s *Service) checkRepeated(upload store.Ino, p *Part) error {
+	refusal := objects.Invalid("the upload %.80q is complete, and takes no more parts; use another upload-id", p.ID)
+	if p.File == nil {
+		return refusal
+	}
+	part, err := p.File.Pin()
+	if err != nil {
+		return err
+	}
+	defer part.Close()
+	sum, err := part.Digest()
+	candidates, known := digestFields, false
+	if p.Placed {
+		candidates += store.FieldName(partName(p.Span))
+	}
+	if err = cmp.Or(err, s.volume.EachField(upload, candidates, func(_ store.FieldName, had []byte) error {
+		known = known || bytes.Equal(had, sum)
+		return nil
+	})); err != nil || known {
+		return err
+	}
+	return refusal
+}
