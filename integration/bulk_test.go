@@ -170,7 +170,7 @@ func TestAbandonedBulkJobsLeaveNothing(t *testing.T) {
 
 func TestOfferedChunksHaveTheirRoom(t *testing.T) {
 	t.Parallel()
-	disk := rig.NewDisk(t, 400)
+	disk := rig.NewDisk(t, 440)
 	s, a := archive(rig.NewIn(t, disk.Path))
 	const size = 4_000_000
 	low := rig.XML[rig.Job](a, startBulk+"put&priority=LOW", objectList(1, `Name="low%d" Size="120000000"`))

@@ -105,7 +105,8 @@ func (x *exchange) showWindow(string) error {
 	chunks, err := job.Window(int(count), only)
 	if err != nil && (!errors.Is(err, bulk.ErrNoChunk) || r.Kind != bulk.Get) {
 		return err
-	} else if len(chunks) == 0 {
+	}
+	if len(chunks) == 0 {
 		x.w.Header().Set("Retry-After", retryAfter)
 	} else if r.Kind == bulk.Put { // an offer holds through a crash
 		if err := x.Objects.Volume.Commit(); err != nil {

@@ -7,6 +7,14 @@ import (
 	"golang.org/x/sys/unix"
 )
 
+// target is the size of the reserve. With any promise it holds the margin too, which another program may take.
+func (g *Guard) target(promised int64) int64 {
+	if promised == 0 {
+		return g.needs.Reserve
+	}
+	return g.needs.Reserve + promised + g.needs.Margin
+}
+
 // Promise adds size bytes to the reserve, where no other program can take them, or returns ErrFull.
 func (g *Guard) Promise(size, unstored int64) error {
 	g.mu.Lock()
@@ -14,10 +22,11 @@ func (g *Guard) Promise(size, unstored int64) error {
 	room, err := g.available()
 	if err != nil {
 		return err
-	} else if room < size+unstored || !g.refill(g.needs.Reserve) {
+	}
+	target := g.target(g.promised + size)
+	if room < target-g.target(g.promised)+unstored || !g.refill(g.needs.Reserve) {
 		return ErrFull
 	}
-	target := g.needs.Reserve + g.promised + size
 	if g.held < target {
 		switch err := unix.Fallocate(int(g.file.Fd()), 0, g.held, target-g.held); {
 		case err == nil:
@@ -41,7 +50,7 @@ func (g *Guard) Release(size int64) {
 
 // shed gives back what is held for no promise, such as one that a crash has ended.
 func (g *Guard) shed() {
-	if target := g.needs.Reserve + g.promised; g.held > target+growStep {
+	if target := g.target(g.promised); g.held > target+growStep {
 		_ = g.resize(target) // at worst it stays until the next time
 	}
 }
@@ -54,7 +63,7 @@ func (g *Guard) AdmitPromised(size, unstored int64) error {
 		return nil
 	}
 	g.promisedCredit = 0
-	if err := g.make(unstored+size, g.needs.Margin+unstored+size+trustBytes, g.needs.Reserve/8*7); err != nil {
+	if err := g.make(unstored+size, g.needs.Margin+unstored+size+trustBytes, g.needs.Reserve); err != nil {
 		return err
 	}
 	g.promisedCredit, g.promisedChecked = trustBytes, time.Now()

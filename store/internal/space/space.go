@@ -117,7 +117,7 @@ func (g *Guard) Available() (int64, error) {
 
 func (g *Guard) available() (int64, error) {
 	disk, err := Stat(g.file.Name())
-	return max(0, disk.Free-g.needs.Margin-max(0, g.needs.Reserve+g.promised-g.held)), err
+	return max(0, disk.Free-g.needs.Margin-max(0, g.target(g.promised)-g.held)), err
 }
 
 // Full reports whether the latest admission was refused.
@@ -150,9 +150,12 @@ func (g *Guard) Admit(size, unstored int64) error {
 // On a full disk such changes may take the first eighth of the reserve.
 func (g *Guard) AdmitTrim(size, unstored int64) error {
 	err := g.Admit(size, unstored)
+	if err == nil {
+		return nil
+	}
 	g.mu.Lock()
 	defer g.mu.Unlock()
-	if g.held > g.needs.Reserve/8*7 {
+	if disk, _ := Stat(g.file.Name()); g.held+disk.usable-g.promised > g.needs.Reserve/8*7 { // commits turn a part of it into free space
 		return nil
 	}
 	return err
