@@ -1,5 +1,8 @@
 version: "2"
 
+run:
+  build-tags: [scale]
+
 linters:
   default: standard
   enable:
@@ -29,7 +32,10 @@ linters:
             - { pkg: cdmifs/jobsd, desc: the store knows no front }
             - { pkg: cdmifs/internal, desc: the store knows no front }
             - { pkg: github.com/hanwen/go-fuse, desc: the store knows nothing of FUSE }
-            - { pkg: net/http, desc: the store knows nothing of HTTP }
+        store-without-http:
+          files: ["**/store/**", "!**/store/internal/s3/**"]
+          deny:
+            - { pkg: net/http, desc: only the client of S3 knows HTTP }
         fronts:
           files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**", "**/internal/cdmihttp/**", "**/internal/ds3/**", "**/internal/httpfront/**",
             "**/internal/mirror/**", "**/internal/client/**"]

@@ -8,7 +8,7 @@ LINT := bin/golangci-lint-$(LINT_VERSION)
 export STORE MNT
 expand = "$$(printf %s "$$$(1)" | sed "s|^~/|$$HOME/|")"
 
-.PHONY: build mount umount test lint bench clean
+.PHONY: build mount umount test test-scale lint bench clean
 
 build:
 	CGO_ENABLED=0 go build -trimpath -ldflags '-X main.version=$(VERSION)' -o bin/cdmifs ./cmd/cdmifs
@@ -28,13 +28,18 @@ test:
 	CGO_ENABLED=1 go test -race -timeout 8m $$(go list ./... | grep -v /integration)
 	go test -count 1 -parallel 4 -timeout 15m ./integration/...
 
+test-scale:
+	@scripts/need fuse3 rsync attr acl
+	scripts/with-servers go test -tags scale -p 1 -count 1 -parallel 4 -timeout 10m -run '^TestScale' \
+		./store/internal/kv/pgkv ./store/internal/blob/s3blob ./integration
+
 bench: build
 	@scripts/need fuse3 rsync attr sqlite3 xz-utils linux-source-6.1 curl restic borgbackup python3-pyfuse3 gocryptfs
-	go run ./integration/bench $(BENCH)
+	scripts/with-servers go run ./integration/bench $(BENCH)
 
 lint: $(LINT)
 	@unformatted=$$(gofmt -l .); [ -z "$$unformatted" ] || { echo "Run gofmt on: $$unformatted"; exit 1; }
-	go vet ./...
+	go vet -tags scale ./...
 	$(LINT) run
 
 $(LINT):

@@ -31,24 +31,24 @@ func fillAttr(out *fuse.Attr, a *store.Attr) {
 }
 
 // trustFor returns the seconds for which the kernel may keep attributes.
-func trustFor(a *store.Attr) uint64 {
+func (f *front) trustFor(a *store.Attr) uint64 {
 	switch {
 	case a.Roles&store.IsQueue != 0 || a.Ino >= store.FrontIno || a.Ino.IsSnapshotList():
 		return 0
 	case a.Provisional:
 		return 1
 	}
-	return cacheSeconds
+	return f.trust
 }
 
-func fillEntry(out *fuse.EntryOut, a *store.Attr) {
-	out.NodeId, out.EntryValid, out.AttrValid = uint64(a.Ino), cacheSeconds, trustFor(a)
+func (f *front) fillEntry(out *fuse.EntryOut, a *store.Attr) {
+	out.NodeId, out.EntryValid, out.AttrValid = uint64(a.Ino), f.trust, f.trustFor(a)
 	fillAttr(&out.Attr, a)
 }
 
 func (f *front) Lookup(_ cancel, header *fuse.InHeader, name string, out *fuse.EntryOut) fuse.Status {
 	attr, err := f.lookup(header.Caller, inoOf(header), name)
-	if fillEntry(out, &attr); inoOf(header) == byIDDir {
+	if f.fillEntry(out, &attr); inoOf(header) == byIDDir {
 		out.EntryValid = 0
 	} else if errors.Is(err, store.ErrNotFound) {
 		err = nil // node 0 is an absence that the kernel caches
@@ -61,14 +61,14 @@ func (f *front) Forget(node, _ uint64) { f.volume.Forget(store.Ino(node)) }
 func (f *front) GetAttr(_ cancel, in *fuse.GetAttrIn, out *fuse.AttrOut) fuse.Status {
 	attr, err := f.attr(in.Caller, inoOf(&in.InHeader))
 	fillAttr(&out.Attr, &attr)
-	out.AttrValid = trustFor(&attr)
+	out.AttrValid = f.trustFor(&attr)
 	return f.status(err)
 }
 
 func (f *front) Statx(_ cancel, in *fuse.StatxIn, out *fuse.StatxOut) fuse.Status {
 	a, err := f.attr(in.Caller, inoOf(&in.InHeader))
 	when := func(t store.Time) fuse.SxTime { return fuse.SxTime{Sec: uint64(t.Sec), Nsec: t.Nsec} }
-	out.AttrValid = trustFor(&a)
+	out.AttrValid = f.trustFor(&a)
 	out.Statx = fuse.Statx{
 		Mask: unix.STATX_BASIC_STATS | unix.STATX_BTIME,
 		Ino:  uint64(a.Serial()), Size: uint64(a.Size), Blocks: sectors(a.Used), Blksize: ioSize,
@@ -123,7 +123,7 @@ func (f *front) SetAttr(_ cancel, in *fuse.SetAttrIn, out *fuse.AttrOut) fuse.St
 		f.datings.note(in.Caller, ino)
 	}
 	fillAttr(&out.Attr, &attr)
-	out.AttrValid = trustFor(&attr)
+	out.AttrValid = f.trustFor(&attr)
 	return f.status(err)
 }
 

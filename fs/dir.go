@@ -46,7 +46,7 @@ func (f *front) ReadDirPlus(_ cancel, in *fuse.ReadIn, out *fuse.DirEntryList) f
 		if slot != nil && entry.Off > dots {
 			// Without attributes the name is still listed, and a look-up says what is wrong.
 			if attr, err := f.attr(in.Caller, node); err == nil {
-				fillEntry(slot, &attr)
+				f.fillEntry(slot, &attr)
 			}
 		}
 		return slot != nil

@@ -18,7 +18,8 @@ import (
 
 // cacheSeconds is how long the kernel may trust what it is told. Changes that
 // do not pass through it are announced, so this can be long.
-const cacheSeconds = 24 * 60 * 60
+// Those of another host are not.
+const cacheSeconds, followSeconds = 24 * 60 * 60, 1
 
 type cancel = <-chan struct{}
 
@@ -34,6 +35,7 @@ type front struct {
 	device  *device
 	log     *slog.Logger
 	control string
+	trust   uint64 // seconds
 	// syncDirs commits each change to a directory before it is answered.
 	syncDirs  bool
 	noSpecial bool

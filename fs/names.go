@@ -12,7 +12,7 @@ func specOf(mode, umask uint32) store.Spec {
 
 func (f *front) create(header *fuse.InHeader, name string, spec store.Spec, out *fuse.EntryOut) fuse.Status {
 	attr, err := f.checked(header).Create(inoOf(header), name, spec)
-	fillEntry(out, &attr)
+	f.fillEntry(out, &attr)
 	return f.dirChanged(err)
 }
 
@@ -43,7 +43,7 @@ func (f *front) takeSnapshot(header *fuse.InHeader, dir store.Ino, name string, 
 	}
 	f.datings.note(header.Caller, taken.Top) // it may be a copier, and about to replay attributes
 	attr, err := f.volume.Attr(taken.Top)
-	fillEntry(out, &attr)
+	f.fillEntry(out, &attr)
 	return err
 }
 
@@ -56,7 +56,7 @@ func (f *front) Link(_ cancel, in *fuse.LinkIn, name string, out *fuse.EntryOut)
 		return fuse.EXDEV
 	}
 	attr, err := f.checked(&in.InHeader).Link(store.Ino(in.Oldnodeid), inoOf(&in.InHeader), name)
-	fillEntry(out, &attr)
+	f.fillEntry(out, &attr)
 	return f.dirChanged(err)
 }
 

@@ -66,7 +66,7 @@ func (f *front) open(header *fuse.InHeader, ino store.Ino, flags uint32, created
 	copying := created && write && (flags&unix.O_ACCMODE == unix.O_WRONLY || flags&unix.O_EXCL != 0)
 	direct := f.direct.join(ino, write, copying && f.device.mapsDirectFiles.Load())
 	out.Fh, out.OpenFlags = f.files.add(&openFile{file, ino, direct && write, nil}), fuse.FOPEN_KEEP_CACHE
-	if !write && file.LockedUnderWriters() { // a mapping can still change the kernel's pages
+	if !write && (file.LockedUnderWriters() || f.volume.Follows()) { // a mapping or another host can change the file unannounced
 		out.OpenFlags = 0
 	}
 	if direct {
@@ -98,7 +98,7 @@ func (f *front) Tmpfile(_ cancel, in *fuse.CreateIn, out *fuse.CreateOut) fuse.S
 	if err != nil {
 		return f.status(err)
 	}
-	fillEntry(&out.EntryOut, &attr)
+	f.fillEntry(&out.EntryOut, &attr)
 	return f.open(&in.InHeader, attr.Ino, in.Flags, true, &out.OpenOut)
 }
 

@@ -55,9 +55,13 @@ func Mount(view *objects.Service, dir string, opts Options) (*Server, error) {
 		syncDirs: opts.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0, direct: directFiles{writers: map[store.Ino]int{}},
 	}
 	f.volume.OnStale(f.forgetStale)
+	protocol := protocolOptions(opts.Log)
+	if f.trust = cacheSeconds; f.volume.Follows() {
+		f.trust, protocol.ExplicitDataCacheControl = followSeconds, false
+	}
 	// The workers' buffers take up to an eighth of the memory.
 	mostWorkers := min(64, cmp.Or(opts.Memory, store.DefaultMemory)/8/(2*mostTransfer))
-	l, err := startLoop(f, fuse.NewProtocolServer(f, protocolOptions(opts.Log)), int32(mostWorkers), stopServing)
+	l, err := startLoop(f, fuse.NewProtocolServer(f, protocol), int32(mostWorkers), stopServing)
 	if err != nil {
 		stopServing()
 		return nil, errors.Join(err, f.device.close(), Unmount(dir, true))

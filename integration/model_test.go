@@ -179,7 +179,12 @@ func (s *side) describeAll(t *testing.T) (lines []string) {
 
 func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 	t.Parallel()
-	v, rng := rig.Mounted(t), rig.Random(t)
+	matchOrdinaryDirectory(rig.Mounted(t), 6000, `rm -r "$STORE/meta"; cdmifs recover "$STORE"`)
+}
+
+// matchOrdinaryDirectory takes a script that loses the metadata and recovers it.
+func matchOrdinaryDirectory(v *rig.Volume, steps int, recovery string) {
+	t, rng := v.T, rig.Random(v.T)
 	v.Run("mkdir plain mnt/tree")
 	ours, plain := &side{root: v.Path("tree")}, &side{root: filepath.Join(v.Dir, "plain")}
 	defer ours.closeFiles()
@@ -202,7 +207,7 @@ func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 			}
 		}
 	}
-	for i := range 6000 {
+	for i := range steps {
 		op, seed := operations[deck[rng.IntN(len(deck))]], rng.Uint64()
 		got, gotErr := op.run(step{ours, rand.New(rand.NewPCG(seed, 0))})
 		want, wantErr := op.run(step{plain, rand.New(rand.NewPCG(seed, 0))})
@@ -233,7 +238,7 @@ func TestRandomOperationsMatchAnOrdinaryDirectory(t *testing.T) {
 			plain.closeFiles()
 			v.Unmount()
 			if i%1800 == 1799 {
-				v.Run(`rm -r "$STORE/meta"; cdmifs recover "$STORE"`)
+				v.Run(recovery)
 			}
 			v.Mount()
 			compare("after a remount")

@@ -1,6 +1,7 @@
 package jobsd
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -30,16 +31,16 @@ func (j *job) run() {
 			return
 		}
 		err := a.advance()
-		if cause := new(fatal); errors.As(err, cause) && a.ctx.Err() == nil {
-			err = a.finish(failed+status(": "+shorten(cause.Error())), "")
-		} else if errors.As(err, cause) {
-			continue
+		if cause := new(fatal); errors.As(err, cause) {
+			if err = cmp.Or(a.ctx.Err(), cause.error); a.ctx.Err() == nil && !errors.Is(err, store.ErrUnreachable) {
+				err = a.finish(failed+status(": "+shorten(cause.Error())), "")
+			}
 		}
 		switch {
 		case err == nil || errors.Is(err, context.Canceled):
 		case errors.Is(err, errOver) || errors.Is(err, errRetired) || errors.Is(err, store.ErrStale):
 			return
-		case errors.Is(err, store.ErrNoSpace):
+		case errors.Is(err, store.ErrNoSpace) || errors.Is(err, store.ErrUnreachable):
 			a.acknowledge()
 			_ = a.sleepUntil(time.Now().Add(time.Second)) // either way, it looks again
 		default:

@@ -54,6 +54,8 @@ func (t *task) runStep(step int, run work) error {
 	}
 	if err != nil && (t.ctx.Err() != nil || errors.Is(err, errRetired)) {
 		return cmp.Or(t.ctx.Err(), err)
+	} else if cause := cmp.Or(err, t.first); errors.Is(cause, store.ErrUnreachable) && !t.snapshot().System { // the step is resumed after the outage
+		return cause
 	}
 	if err = cmp.Or(err, t.first); t.failures > 1 {
 		err = fmt.Errorf("%w (and %d more)", err, t.failures-1)

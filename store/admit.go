@@ -1,5 +1,10 @@
 package store
 
+import (
+	"cmp"
+	"errors"
+)
+
 // funding says out of which room an actor's changes are paid.
 type funding uint8
 
@@ -61,17 +66,29 @@ func (a Actor) admit(growth int64) (err error) {
 			return err
 		}
 	}
-	switch unstored := v.behind.cost.Load(); {
-	case growth == 0:
-	case a.funding == promisedRoom:
-		err = v.space.AdmitPromised(growth, unstored)
-	case a.funding == lastRoom:
-		err = v.space.AdmitTrim(growth, unstored)
-	default:
-		err = v.space.Admit(growth, unstored)
+	if growth == 0 {
+		return nil
+	} else if v.uploads != nil {
+		if err := v.uploads.AwaitRoom(); err != nil {
+			return err
+		}
+	}
+	if err = a.fund(growth); errors.Is(err, ErrNoSpace) && v.uploads != nil && v.uploads.Backlog() > 0 { // the spool is what fills the disk
+		err = cmp.Or(v.uploads.Settle(), v.commit(), a.fund(growth))
 	}
 	if err != nil {
 		notify(v.collector.wake)
 	}
 	return err
+}
+
+func (a Actor) fund(growth int64) error {
+	switch unstored := a.v.behind.cost.Load(); a.funding {
+	case promisedRoom:
+		return a.v.space.AdmitPromised(growth, unstored)
+	case lastRoom:
+		return a.v.space.AdmitTrim(growth, unstored)
+	default:
+		return a.v.space.Admit(growth, unstored)
+	}
 }

@@ -78,10 +78,21 @@ func take(ctx context.Context, turn chan struct{}) error {
 func (v *Volume) runConfig(progress func(Progress)) chunks.RunConfig {
 	return chunks.RunConfig{
 		Memory: v.budget.collector, ScratchDir: v.dir, Commit: v.commit, View: v.meta.View, Progress: reporter(progress),
+		Remote: v.bucket != nil, Secure: v.secureRemoval,
 		NeedRoom: func(bytes int64) bool {
 			return v.space != nil && v.space.Make(bytes+metaRoom(0)/4, bytes+metaRoom(v.metaBytes.Load())) == nil
 		},
 	}
+}
+
+// secureRemoval keeps the bucket enough for a recovery, and a writer that was replaced from removing its successor's packs.
+func (v *Volume) secureRemoval() error {
+	if v.bucket != nil {
+		if err := v.settle(); err != nil {
+			return err
+		}
+	}
+	return v.fence()
 }
 
 // inRun does work that removes packs. Only one such runs at a time.

@@ -21,7 +21,9 @@ type committer struct {
 	finished   uint64 // the number of the last commit that succeeded
 	totals     totals // of the nodes recorded so far
 	recorded   totals // as last put in the layer
-	unmeasured int64  // bytes committed since metaBytes was taken
+	// shown is the totals for those who must not wait for a commit.
+	shown      atomic.Pointer[totals]
+	unmeasured int64 // bytes committed since metaBytes was taken
 	metaBytes  atomic.Int64
 }
 
@@ -94,8 +96,8 @@ func (v *Volume) runCommit(instant bool) error {
 	if err := v.space.Make(2*size+1<<20, size+metaRoom(v.metaBytes.Load())); err != nil {
 		return err
 	}
-	if err := v.meta.Commit(batch); err != nil {
-		return v.fail(err)
+	if err := v.commitMeta(batch); err != nil {
+		return err
 	}
 	v.chunks.Committed()
 	v.tree.Committed()
@@ -104,6 +106,15 @@ func (v *Volume) runCommit(instant bool) error {
 		v.measureMeta()
 	}
 	return nil
+}
+
+// commitMeta can be repeated after an outage. Any other fault is the end of all changes.
+func (v *Volume) commitMeta(batch []kv.Change) error {
+	err := v.meta.Commit(batch)
+	if err != nil && !errors.Is(err, ErrUnreachable) {
+		return v.fail(err)
+	}
+	return err
 }
 
 func batchBytes(batch []kv.Change) (size int64) {
@@ -154,6 +165,7 @@ func (v *Volume) freeze(instant bool) error {
 	v.totals.firstEvent, v.totals.nextEvent = v.journal.first, v.journal.next
 	if v.recorded != v.totals {
 		v.recorded = v.totals
+		v.shown.Store(new(v.totals))
 		v.tree.Set(totalsKey, v.totals.encode())
 	}
 	v.tree.Freeze()

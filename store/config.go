@@ -9,8 +9,12 @@ import (
 	"os"
 	"path/filepath"
 
+	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/cut"
+	"cdmifs/store/internal/kv/pgkv"
 	"cdmifs/store/internal/pack"
+	"cdmifs/store/internal/s3"
 )
 
 // FormatVersion is the on-disk format that this release reads and writes.
@@ -31,14 +35,17 @@ const (
 
 const mostConfigBytes = 64 << 10
 
-// config is volume.json: all that is fixed when a volume is made.
+// config is volume.json: all that is chosen when a volume is made.
 type config struct {
-	Format  int        `json:"format"`
-	ID      string     `json:"id"`
-	Chunker cut.Params `json:"chunker"`
-	Cipher  string     `json:"cipher"`
-	Packs   string     `json:"packs"`
-	Meta    string     `json:"meta"`
+	Format  int            `json:"format"`
+	ID      string         `json:"id"`
+	Chunker cut.Params     `json:"chunker"`
+	Cipher  string         `json:"cipher"`
+	Key     *crypt.Wrapped `json:"key,omitempty"`
+	Packs   string         `json:"packs"`
+	// Endpoint is the S3 server, unless the environment names another.
+	Endpoint string `json:"endpoint,omitempty"`
+	Meta     string `json:"meta"`
 
 	volume pack.VolumeID
 	cutter *cut.Cutter
@@ -49,6 +56,24 @@ const (
 	noCipher     = "none"
 	localBackEnd = "local"
 )
+
+func (c *config) hasBucket() bool   { return c.Packs != localBackEnd }
+func (c *config) hasDatabase() bool { return c.Meta != localBackEnd }
+
+func (c *config) text() []byte {
+	text, _ := json.MarshalIndent(c, "", "  ") // it has one
+	return append(text, '\n')
+}
+
+// portable is the text for a server. It names none, since each host may know them by other names.
+func (c config) portable() []byte {
+	c.Endpoint, c.Meta = "", localBackEnd
+	return c.text()
+}
+
+func (c *config) save(dir string) error {
+	return dirblob.WriteFile(filepath.Join(dir, configName), filepath.Join(dir, draftName), c.text())
+}
 
 func readConfig(dir string) (config, error) {
 	path := filepath.Join(dir, configName)
@@ -89,13 +114,16 @@ func parseConfig(text []byte) (c config, err error) {
 	if err := json.Unmarshal(text, &c); err != nil {
 		return damaged(err)
 	}
-	if c.Cipher != noCipher || c.Packs != localBackEnd || c.Meta != localBackEnd {
+	_, packsErr := s3.ParseAddress(c.Packs)
+	if (c.Cipher != noCipher && c.Cipher != crypt.Cipher) || (c.hasBucket() && packsErr != nil) || (c.hasDatabase() && pgkv.CheckURL(c.Meta) != nil) {
 		return config{}, fmt.Errorf("%w: this cdmifs does not know cipher %.20q with packs %.80q and meta %.80q; use a newer release",
 			ErrUnknownFormat, c.Cipher, c.Packs, c.Meta)
 	}
 	id, err := hex.DecodeString(c.ID)
 	if err != nil || len(id) != len(c.volume) {
 		return damaged(errBadID)
+	} else if (c.Key == nil) != (c.Cipher == noCipher) {
+		return damaged(errBadKey)
 	}
 	c.volume = pack.VolumeID(id)
 	if c.cutter, err = cut.New(c.Chunker); err != nil {
@@ -106,5 +134,6 @@ func parseConfig(text []byte) (c config, err error) {
 
 var (
 	errNoFormat = errors.New("it names no format")
+	errBadKey   = errors.New("the cipher and the key do not go together")
 	errBadID    = errors.New("the id is not 32 hex digits")
 )

@@ -4,6 +4,7 @@ import (
 	"errors"
 
 	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/outage"
 	"cdmifs/store/internal/space"
 	"cdmifs/store/internal/wire"
 )
@@ -11,6 +12,7 @@ import (
 // Why a volume does not open.
 var (
 	ErrInUse         = errors.New("the store is in use by another process")
+	ErrLeased        = errors.New("another host writes to the volume")
 	ErrNotVolume     = errors.New("not a cdmifs volume")
 	ErrUnknownFormat = errors.New("unknown volume format")
 	ErrNoMetadata    = errors.New("the volume's metadata is missing")
@@ -43,6 +45,7 @@ var (
 	ErrLocked       = errors.New("it is under retention or on hold")
 	ErrInSnapshot   = errors.New("snapshots are read-only")
 	ErrHasSnapshots = errors.New("the directory has snapshots; `cdmifs snapshot delete` removes them")
+	ErrUnreachable  = outage.ErrUnreachable
 	ErrPacksHeld    = blob.ErrHeld
 )
 

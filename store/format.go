@@ -1,8 +1,8 @@
 package store
 
 import (
+	"cmp"
 	"crypto/rand"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
@@ -12,9 +12,12 @@ import (
 	"github.com/dustin/go-humanize"
 
 	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/cut"
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/kv/badgerkv"
+	"cdmifs/store/internal/kv/pgkv"
+	"cdmifs/store/internal/s3"
 	"cdmifs/store/internal/space"
 )
 
@@ -48,72 +51,161 @@ func checkVacant(dir string) error {
 	return nil
 }
 
-// format makes a volume in a vacant directory. The volume exists from the
-// moment its configuration has its name, which is the last step.
-func format(dir string, opts Options) error {
+// Layout says where a volume keeps what. An empty URL means its own directory.
+type Layout struct {
+	Packs, Meta string
+	Encrypt     bool
+}
+
+// Check refuses URLs that are none.
+func (l *Layout) Check() (err error) {
+	if l.Packs != "" {
+		_, err = s3.ParseAddress(l.Packs)
+	}
+	if l.Meta != "" && err == nil {
+		err = pgkv.CheckURL(l.Meta)
+	}
+	return err
+}
+
+// place sets where the parts of a volume are.
+func (l *Layout) place(c *config) {
+	c.Packs, c.Endpoint, c.Meta = localBackEnd, "", cmp.Or(l.Meta, localBackEnd)
+	if at, err := s3.ParseAddress(l.Packs); err == nil {
+		c.Packs, c.Endpoint = at.String(), s3.Endpoint("")
+	}
+}
+
+// Init makes a volume in a vacant directory, or attaches that to the volume that both servers hold.
+func Init(dir string, layout Layout, opts Options) (attached bool, err error) {
+	opts.Create = true
+	v, err := newUnopened(dir, opts)
+	if err = cmp.Or(err, layout.Check()); err != nil {
+		return false, err
+	}
+	if err := v.open(v.lockStore, func() (err error) {
+		if _, err := os.Lstat(filepath.Join(v.dir, configName)); err == nil {
+			return fmt.Errorf("%q holds a volume already; mount it, or name another directory", dir)
+		}
+		attached, err = v.format(&layout)
+		return err
+	}); err != nil {
+		return false, err
+	}
+	return attached, v.closeParts()
+}
+
+// format makes the volume exist from the moment its configuration has its name, which is the last step.
+func (v *Volume) format(layout *Layout) (attached bool, err error) {
+	if err := v.checkRoomToFormat(); err != nil {
+		return false, err
+	}
+	shared := []byte(nil)
+	if layout.Meta != "" {
+		if err := v.connectDatabase(layout.Meta); err != nil {
+			return false, err
+		} else if shared, err = v.database.Config(); err != nil && !errors.Is(err, pgkv.ErrNoVolume) {
+			return false, err
+		}
+	}
+	if shared != nil {
+		return true, v.joinVolume(layout, shared)
+	} else if err := v.chooseConfig(layout); err != nil {
+		return false, err
+	}
+	return false, v.establish(v.claimPrefix, v.writeFirstCommit)
+}
+
+func (v *Volume) checkRoomToFormat() error {
 	needs := spaceNeeds(0)
-	if err := os.RemoveAll(filepath.Join(dir, reserveName)); err != nil {
+	if err := checkVacant(v.dir); err != nil {
+		return err
+	} else if err := os.RemoveAll(filepath.Join(v.dir, reserveName)); err != nil {
 		return err
 	}
-	if disk, err := space.Stat(dir); err != nil {
+	if disk, err := space.Stat(v.dir); err != nil {
 		return err
 	} else if least := needs.Reserve + 2*needs.Margin; disk.Free < least {
 		return fmt.Errorf("%w: a new volume needs %s free and it has %s; free some room or choose another disk",
 			ErrNoSpace, humanize.IBytes(uint64(least)), humanize.IBytes(uint64(disk.Free)))
 	}
-	if err := os.Chmod(dir, 0o700); err != nil {
+	if err := os.Chmod(v.dir, 0o700); err != nil {
 		return fmt.Errorf("make the store private, which takes its owner: %w", err)
 	}
-	draft := filepath.Join(dir, draftName)
-	if err := errors.Join(writeDraft(draft, opts.Chunks), dirblob.SyncDir(dir)); err != nil {
-		return err
-	}
-	for _, name := range []string{packsName, rootsName, metaName} {
-		path := filepath.Join(dir, name)
-		if err := errors.Join(os.RemoveAll(path), os.Mkdir(path, 0o700)); err != nil {
-			return err
-		}
-	}
-	if err := errors.Join(writeFirstCommit(filepath.Join(dir, metaName), opts), dirblob.SyncDir(dir)); err != nil {
-		return err
-	}
-	if err := os.Rename(draft, filepath.Join(dir, configName)); err != nil {
-		return err
-	}
-	_ = dirblob.SyncDir(filepath.Dir(dir)) // it may not be ours to read
-	return dirblob.SyncDir(dir)
+	return nil
 }
 
-func writeDraft(path string, sizes ChunkSizes) (err error) {
-	c := config{Format: FormatVersion, Cipher: noCipher, Packs: localBackEnd, Meta: localBackEnd}
+func (v *Volume) chooseConfig(layout *Layout) (err error) {
+	c := config{Format: FormatVersion, Cipher: noCipher}
+	layout.place(&c)
 	_, _ = rand.Read(c.volume[:]) // never fails
-	c.ID = c.volume.String()
+	// An attempt that was cut short may have left its ID on a server.
+	if text, _ := os.ReadFile(filepath.Join(v.dir, draftName)); text != nil {
+		if earlier, err := parseConfig(text); err == nil && earlier.Packs == c.Packs {
+			c.volume = earlier.volume
+		}
+	}
 	if c.Chunker, err = cut.NewParams(); err != nil {
 		return err
 	}
-	if sizes != (ChunkSizes{}) {
+	if sizes := v.opts.Chunks; sizes != (ChunkSizes{}) {
 		c.Chunker.Min, c.Chunker.Bits, c.Chunker.Max = sizes.Min, sizes.Bits, sizes.Max
 	}
-	if _, err := cut.New(c.Chunker); err != nil {
-		return err
+	if layout.Encrypt {
+		passphrase, err := v.passphrase()
+		if err != nil {
+			return err
+		}
+		v.key = crypt.NewKey()
+		c.Cipher, c.Key = crypt.Cipher, v.key.Wrap(passphrase, c.volume[:])
 	}
-	text, err := json.MarshalIndent(c, "", "  ")
-	if err != nil {
-		return err
-	}
-	file, err := os.OpenFile(path, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = file.Write(append(text, '\n'))
-	return errors.Join(err, file.Sync(), file.Close())
+	c.ID = c.volume.String()
+	v.config, err = parseConfig(c.text())
+	return err
 }
 
-func writeFirstCommit(dir string, opts Options) error {
-	meta, err := badgerkv.Open(dir, badgerkv.Writable, opts.Log)
+// establish makes the store's directories, and then the volume's own parts.
+func (v *Volume) establish(steps ...func() error) error {
+	draft := filepath.Join(v.dir, draftName)
+	if err := dirblob.WriteFile(draft, draft, v.config.text()); err != nil {
+		return err
+	}
+	for name, needed := range map[string]bool{packsName: true, rootsName: !v.config.hasBucket(), metaName: !v.config.hasDatabase()} {
+		path := filepath.Join(v.dir, name)
+		if err := os.RemoveAll(path); err != nil {
+			return err
+		} else if needed {
+			if err := os.Mkdir(path, 0o700); err != nil {
+				return err
+			}
+		}
+	}
+	for _, step := range steps {
+		if err := step(); err != nil {
+			return err
+		}
+	}
+	if err := dirblob.SyncDir(v.dir); err != nil {
+		return err
+	} else if err := os.Rename(draft, filepath.Join(v.dir, configName)); err != nil {
+		return err
+	}
+	_ = dirblob.SyncDir(filepath.Dir(v.dir)) // it may not be ours to read
+	return dirblob.SyncDir(v.dir)
+}
+
+func (v *Volume) writeFirstCommit() error {
+	if v.database != nil {
+		return v.fillDatabase(func() error { return v.database.Commit(firstCommit()) })
+	}
+	meta, _, err := v.openBadger(badgerkv.Writable)
 	if err != nil {
 		return err
 	}
+	return errors.Join(meta.Commit(firstCommit()), meta.Close())
+}
+
+func firstCommit() []kv.Change {
 	t := now()
 	root := inode{Attr: Attr{
 		Ino: Root, Mode: TypeDir | 0o755, Owner: Owner{uint32(os.Geteuid()), uint32(os.Getegid())}, Links: 2,
@@ -129,6 +221,5 @@ func writeFirstCommit(dir string, opts Options) error {
 		sums.replace(usage{}, top.usage())
 		batch = append(batch, kv.Change{Key: inodeKey(ino), Value: top.encode()})
 	}
-	err = meta.Commit(append(batch, kv.Change{Key: totalsKey, Value: sums.encode()}))
-	return errors.Join(err, meta.Close())
+	return append(batch, kv.Change{Key: totalsKey, Value: sums.encode()})
 }

@@ -94,8 +94,12 @@ type locks struct {
 
 func (v *Volume) loadLocks() error {
 	v.locks.due = make(chan struct{}, 1)
+	return v.findLocks()
+}
+
+func (v *Volume) findLocks() error {
 	return v.meta.Scan(lockPrefix, lockPrefix, func(_, _ []byte) bool {
-		v.locks.epoch.Store(1)
+		v.locks.epoch.Add(1)
 		return false
 	})
 }

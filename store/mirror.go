@@ -105,7 +105,7 @@ func (v *Volume) mirrorOne(s *snapshot) error {
 	if stored, _ := t.files.Get(s.number()); bytes.Equal(stored, record) { // any fault is mended
 		return nil
 	}
-	if err = v.commit(); err == nil {
+	if err = v.settle(); err == nil {
 		_ = v.space.Make(0, metaRoom(0)) // writing says if there is no room
 		err = t.files.Put(s.number(), record)
 	}

@@ -30,6 +30,8 @@ type node struct {
 	// version rises after every change to the entries of a directory.
 	version atomic.Uint64
 
+	// generation is the follower's as of its record.
+	generation atomic.Uint64
 	// freeAt is the epoch of the locks in which it was found to be under none.
 	freeAt atomic.Uint64
 	// children and labels are set in a snapshot.
@@ -71,6 +73,7 @@ func (v *Volume) node(ino Ino) (*node, error) {
 		return v.frozenNode(ino)
 	}
 	item, err := v.nodes.Get(ino, func(item *nodeItem) error {
+		item.Value.generation.Store(v.Generation())
 		record, err := v.tree.Get(inodeKey(ino))
 		if errors.Is(err, kv.ErrNotFound) {
 			return ErrStale
@@ -84,6 +87,9 @@ func (v *Volume) node(ino Ino) (*node, error) {
 		return err
 	})
 	if err != nil {
+		return nil, err
+	} else if err := v.freshen(&item.Value); err != nil {
+		v.nodes.Release(item)
 		return nil, err
 	}
 	return &item.Value, nil

@@ -1,6 +1,7 @@
 package store
 
 import (
+	"cmp"
 	"errors"
 	"slices"
 	"sync"
@@ -14,6 +15,8 @@ const (
 	// goroutines fetch.
 	aheadStep = 1 << 20
 	mostAhead = 8 << 20
+	// From a bucket the packed bytes are fetched much further ahead, into the cache on the disk.
+	stageStep, mostStaged = 8 << 20, 96 << 20
 	// The kernel's own read-ahead arrives out of order by up to this much.
 	aheadSlack = 2 << 20
 
@@ -27,7 +30,14 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 		return 0, ErrInvalid
 	}
 	for {
+		if err := f.volume.freshen(f.node); err != nil {
+			return 0, err
+		}
 		count, m, err := f.read(p, off)
+		if errors.Is(err, ErrCorrupt) {
+			f.volume.catchUp()
+			err = cmp.Or(f.volume.freshen(f.node), err)
+		}
 		if err != nil && f.volume.snapshots.deleted(f.node.ino) {
 			return 0, ErrStale
 		}
@@ -41,13 +51,16 @@ func (f *File) ReadAt(p []byte, off int64) (int, error) {
 func (f *File) uses(m filemap.Map) bool {
 	f.node.mu.Lock()
 	defer f.node.mu.Unlock()
-	return slices.Equal(f.node.content, m)
+	return slices.Equal(f.node.content, m) && !f.node.gone
 }
 
 func (f *File) read(p []byte, off int64) (int, filemap.Map, error) {
 	v, n := f.volume, f.node
 	n.mu.Lock()
-	if n.inline() {
+	if n.gone { // on another host
+		n.mu.Unlock()
+		return 0, nil, ErrStale
+	} else if n.inline() {
 		defer n.mu.Unlock()
 		return copy(p, n.target[min(off, n.Size):]), nil, nil
 	}
@@ -75,10 +88,10 @@ func (f *File) read(p []byte, off int64) (int, filemap.Map, error) {
 
 // readAhead follows one reader through a file.
 type readAhead struct {
-	mu      sync.Mutex
-	start   int64 // of the run of reads
-	end     int64
-	fetched int64
+	mu              sync.Mutex
+	start           int64 // of the run of reads
+	end             int64
+	fetched, staged int64
 }
 
 // follow notes a read, and has what a sequential reader wants next decoded and
@@ -87,7 +100,7 @@ func (a *readAhead) follow(v *Volume, m filemap.Map, off, end, size int64) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
 	if slack := min(aheadSlack, a.end-a.start); off-slack > a.end || off < a.end-slack {
-		a.start, a.end, a.fetched = off, end, end
+		a.start, a.end, a.fetched, a.staged = off, end, end, end
 		return
 	}
 	a.end = max(a.end, end)
@@ -95,6 +108,8 @@ func (a *readAhead) follow(v *Volume, m filemap.Map, off, end, size int64) {
 	run := a.end - a.start
 	if run < aheadStep/8 {
 		return
+	} else if v.bucket != nil && run >= aheadStep {
+		a.stage(v, m, min(size, a.end+min(8*run, mostStaged, v.opts.Cache/4)), size)
 	}
 	for lead := min(2*run, mostAhead, v.budget.frames/6); a.fetched-a.end < lead && a.fetched < size; {
 		select {
@@ -108,6 +123,22 @@ func (a *readAhead) follow(v *Volume, m filemap.Map, off, end, size int64) {
 			v.content.Prefetch(m, lo, hi)
 			<-v.readers
 		}(a.fetched)
+	}
+}
+
+func (a *readAhead) stage(v *Volume, m filemap.Map, until, size int64) {
+	for a.staged = max(a.staged, a.end); a.staged < until; {
+		select {
+		case v.stagers <- struct{}{}:
+		default:
+			return
+		}
+		lo := a.staged
+		a.staged += min(stageStep, size-lo)
+		go func(hi int64) {
+			v.content.Stage(m, lo, hi)
+			<-v.stagers
+		}(a.staged)
 	}
 }
 

@@ -12,7 +12,6 @@ import (
 	"slices"
 	"time"
 
-	"cdmifs/store/internal/blob/dirblob"
 	"cdmifs/store/internal/kv/badgerkv"
 )
 
@@ -21,6 +20,10 @@ var ErrSound = errors.New("the metadata is sound")
 
 // RecoverOptions say how a volume is recovered.
 type RecoverOptions struct {
+	// Options give the passphrase, and how servers are waited for.
+	Options Options
+	// Packs names a bucket, for a directory that holds no volume yet. Meta names an empty database, for the result.
+	Packs, Meta string
 	// Force rebuilds metadata that seems sound, and so gives up all that is in no snapshot.
 	Force    bool
 	Progress func(Progress)
@@ -40,18 +43,20 @@ type Recovered struct {
 // which it changes. It brings back every snapshot, and each directory that has some as its
 // newest shows it. Nothing takes effect before the last step, so it can be cut short and run again.
 func Recover(ctx context.Context, dir string, opts RecoverOptions) (Recovered, error) {
-	v, err := newUnopened(dir, Options{Atime: AtimeNever})
-	if err != nil {
+	opts.Options.Atime, opts.Options.Create = AtimeNever, opts.Packs != ""
+	v, err := newUnopened(dir, opts.Options)
+	if err = cmp.Or(err, (&Layout{Packs: opts.Packs, Meta: opts.Meta}).Check()); err != nil {
 		return Recovered{}, err
 	}
 	r := recovery{Volume: v, RecoverOptions: opts, ctx: ctx}
-	if err := v.open(v.lockStore, v.loadConfig, r.checkNeed, r.prepareDraft, v.openMeta, v.openTree); err != nil {
+	if err := v.open(v.lockStore, r.findConfig, r.checkNeed, r.checkTarget, r.prepareDraft, v.openBucket, v.openMeta, r.takeOver, v.openTree); err != nil {
 		return Recovered{}, err
 	}
 	lock := v.lock
 	v.lock = nil // it is held to the end
 	err = r.rebuild()
 	if err = errors.Join(fullOr(err), v.closeParts()); err == nil {
+		v.lock = lock
 		err = r.install()
 	}
 	return r.result, errors.Join(err, lock.Close())
@@ -70,11 +75,49 @@ func (r *recovery) report(path, format string, args ...any) {
 	}
 }
 
-// inspect opens the metadata in a directory for reading, beside the store that r has locked.
+func (r *recovery) findConfig() error {
+	layout, wanted := Layout{Packs: r.Packs}, config{}
+	layout.place(&wanted)
+	if _, err := os.Lstat(filepath.Join(r.dir, configName)); err != nil && r.Packs != "" {
+		return r.adoptBucket(r.Packs)
+	} else if err := r.loadConfig(); err != nil {
+		return fmt.Errorf("%w; if its packs are in a bucket, give --packs", err)
+	} else if r.Packs != "" && wanted.Packs != r.config.Packs {
+		return fmt.Errorf("%q holds a volume with the packs %s; name a new directory", r.dir, r.config.Packs)
+	}
+	return r.unlockKey()
+}
+
+// beside returns an unopened volume for the store that r has locked.
+func (r *recovery) beside(metaDir string) *Volume {
+	return &Volume{dir: r.dir, metaDir: metaDir, opts: r.opts, config: r.config, key: r.key, budget: r.budget, log: r.log}
+}
+
+// checkTarget refuses a database early. The metadata is rebuilt on the local disk in any case.
+func (r *recovery) checkTarget() error {
+	if r.config.Meta = localBackEnd; r.Meta == "" {
+		return nil
+	}
+	v := r.beside("")
+	if err := v.open(func() error { return v.connectDatabase(r.Meta) }, func() error { return v.database.Format(r.config.ID) }); err != nil {
+		return err
+	}
+	return v.closeParts()
+}
+
+// takeOver stops the collector of any other store of the volume, which would remove packs while they are read.
+func (r *recovery) takeOver() error {
+	if r.bucket == nil {
+		return nil
+	}
+	return r.takeBucket(nil)
+}
+
+// inspect opens metadata for reading.
 func (r *recovery) inspect(metaDir string, look func(*Volume) error) error {
-	v := &Volume{dir: r.dir, metaDir: metaDir, opts: r.opts, config: r.config, budget: r.budget, log: r.log}
+	v := r.beside(metaDir)
 	v.opts.ReadOnly = true
-	if err := v.open(v.openMeta, v.openTree); err != nil {
+	if err := v.open(v.openDatabase, v.openBucket, v.openMeta, v.openTree); err != nil {
 		return err
 	}
 	err := v.meta.Verify()
@@ -88,7 +131,7 @@ func (r *recovery) inspect(metaDir string, look func(*Volume) error) error {
 
 func (r *recovery) checkNeed() error {
 	for _, name := range []string{packsName, rootsName} {
-		if _, err := os.ReadDir(filepath.Join(r.dir, name)); err != nil {
+		if _, err := os.ReadDir(filepath.Join(r.dir, name)); err != nil && !r.config.hasBucket() {
 			return fmt.Errorf("%w; a recovery needs %s, %s/ and %s/", err, configName, packsName, rootsName)
 		}
 	}
@@ -101,7 +144,7 @@ func (r *recovery) checkNeed() error {
 	case errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNoMetadata):
 		return nil
 	default:
-		return err
+		return fmt.Errorf("%w; --force rebuilds the metadata without looking at it", err)
 	}
 }
 
@@ -128,7 +171,7 @@ func (r *recovery) prepareDraft() error {
 	if err := errors.Join(os.RemoveAll(r.metaDir), os.Mkdir(r.metaDir, 0o700)); err != nil {
 		return err
 	}
-	return writeFirstCommit(r.metaDir, r.opts)
+	return r.writeFirstCommit()
 }
 
 func (r *recovery) rebuild() error {
@@ -224,5 +267,26 @@ func (r *recovery) install() error {
 			return err
 		}
 	}
-	return errors.Join(os.Rename(r.metaDir, path), dirblob.SyncDir(r.dir))
+	if r.Meta != "" {
+		return r.installInDatabase()
+	} else if err := os.Rename(r.metaDir, path); err != nil {
+		return err
+	}
+	return r.config.save(r.dir) // it may have named a database
+}
+
+func (r *recovery) installInDatabase() error {
+	v := r.beside(r.metaDir)
+	rebuilt, _, err := v.openBadger(badgerkv.Frozen)
+	if err != nil {
+		return err
+	}
+	v.config.Meta, v.lock = r.Meta, r.lock
+	if err = v.connectDatabase(r.Meta); err == nil {
+		err = errors.Join(v.fillDatabase(func() error { return v.copyMeta(rebuilt) }), v.database.Close())
+	}
+	if err = errors.Join(err, rebuilt.Close()); err != nil {
+		return err
+	}
+	return errors.Join(v.config.save(r.dir), os.RemoveAll(r.metaDir))
 }

@@ -109,24 +109,43 @@ type snapshots struct {
 func (v *Volume) loadSnapshots() error {
 	t := &v.snapshots
 	t.turn, t.totals = make(chan struct{}, 1), v.totals.snapshotTotals
-	t.init(roots.New(filepath.Join(v.dir, rootsName), v.config.volume))
-	t.byNumber, t.byName, t.byDir = map[snapshotNumber]*snapshot{}, map[link]*snapshot{}, map[Ino][]*snapshot{}
+	files := roots.Local(filepath.Join(v.dir, rootsName))
+	if v.bucket != nil {
+		files = roots.Remote(v.bucket, rootsName)
+	}
+	t.init(roots.New(files, v.config.volume, v.key.For("roots")))
+	t.replace(nil)
 	all, err := readSnapshots(v.meta)
+	if errors.Is(err, ErrCorrupt) && v.Follows() { // a commit may have come between its reads
+		all, err = readSnapshots(v.meta)
+	}
 	if errors.Is(err, ErrCorrupt) && v.opts.ReadOnly {
 		_ = v.fail(err) // for the log and the status
 		return nil
 	}
-	for _, s := range all {
-		t.add(s)
-	}
+	t.replace(all)
 	t.unsettle()
 	return err
+}
+
+// replace takes them by directory and then by age.
+func (t *snapshots) replace(all []*snapshot) {
+	t.mu.Lock()
+	defer t.mu.Unlock()
+	t.byNumber, t.byName, t.byDir = map[snapshotNumber]*snapshot{}, map[link]*snapshot{}, map[Ino][]*snapshot{}
+	for _, s := range all {
+		t.addLocked(s)
+	}
 }
 
 // add takes a snapshot that is newer than all others of its directory.
 func (t *snapshots) add(s *snapshot) {
 	t.mu.Lock()
 	defer t.mu.Unlock()
+	t.addLocked(s)
+}
+
+func (t *snapshots) addLocked(s *snapshot) {
 	t.byNumber[s.number()], t.byName[s.link], t.byDir[s.dir] = s, s, append(t.byDir[s.dir], s)
 	t.totals.snapshots, t.totals.lastSerial = int64(len(t.byNumber)), max(t.totals.lastSerial, s.serial)
 	t.tracking.Store(true)

@@ -1,6 +1,9 @@
 package store
 
 import (
+	"cmp"
+	"errors"
+
 	"cdmifs/store/internal/space"
 )
 
@@ -24,6 +27,13 @@ type Status struct {
 	DamagedChunks int64
 	Snapshots     int64
 
+	// PacksAt and MetaAt are the URLs of its servers, if it has any. UploadBytes wait for the bucket.
+	PacksAt, MetaAt string
+	UploadBytes     int64
+	Encrypted       bool
+	// Outage says why a server cannot be used.
+	Outage string
+
 	ReadOnly   bool
 	Full       bool
 	Collecting bool
@@ -40,12 +50,28 @@ type Status struct {
 
 // Status describes the volume, with every file that has been closed.
 func (v *Volume) Status() (Status, error) {
-	s := Status{VolumeID: v.config.ID, Format: FormatVersion, ReadOnly: v.opts.ReadOnly, Collecting: len(v.collector.turn) > 0}
-	if !v.opts.ReadOnly && (v.changes.count.Load() > 0 || v.behind.cost.Load() > 0) {
-		// Only a commit knows what the latest chunks take once compressed.
-		if err := v.commit(); err != nil {
-			s.Failure = err.Error()
-		}
+	var commitErr error
+	if !v.opts.ReadOnly && (v.changes.count.Load() > 0 || v.behind.cost.Load() > 0) && v.outageNow() == nil {
+		commitErr = v.commit() // only a commit knows what the latest chunks take once compressed
+	}
+	s, err := v.Glance()
+	if commitErr != nil && !errors.Is(commitErr, ErrUnreachable) {
+		s.Failure = cmp.Or(s.Failure, commitErr.Error())
+	}
+	return s, err
+}
+
+// Glance is Status as of the latest commit. It waits for none.
+func (v *Volume) Glance() (Status, error) {
+	s := Status{VolumeID: v.config.ID, Format: FormatVersion, ReadOnly: v.opts.ReadOnly, Collecting: len(v.collector.turn) > 0, Encrypted: v.key != nil}
+	if v.uploads != nil {
+		s.PacksAt, s.UploadBytes = v.config.Packs, v.uploads.Backlog()
+	}
+	if v.database != nil {
+		s.MetaAt = v.config.Meta
+	}
+	if outage := v.outageNow(); outage != nil {
+		s.Outage = outage.Error()
 	}
 	if lost := v.behind.lostWrites(); lost != nil {
 		s.Failure = lost.Error()
@@ -60,10 +86,8 @@ func (v *Volume) Status() (Status, error) {
 		s.RootsFailure = failure.Error()
 	}
 	s.PacksHeld, s.Recovered = v.chunks.Held(), v.collector.recovered.Load()
-	v.committing.Lock()
-	s.Snapshots = v.totals.snapshots
-	s.Files, s.Directories, s.LogicalBytes = v.totals.files, v.totals.dirs, v.totals.logicalBytes()
-	v.committing.Unlock()
+	sums := v.shown.Load()
+	s.Snapshots, s.Files, s.Directories, s.LogicalBytes = sums.snapshots, sums.files, sums.dirs, sums.logicalBytes()
 	counts := v.chunks.Counts()
 	s.UniqueBytes, s.Chunks, s.DamagedChunks = counts.DataBytes, counts.DataChunks, counts.Damaged
 	s.StoredBytes, s.Packs, s.MetadataBytes = counts.PackBytes, counts.Packs, v.meta.Size()
@@ -71,6 +95,9 @@ func (v *Volume) Status() (Status, error) {
 	s.FreeBytes, s.Full = room.Free, room.Free < mostPerWrite && !v.opts.ReadOnly
 	return s, err
 }
+
+// bucketRoom stands for what a bucket does not tell.
+const bucketRoom = 1 << 50
 
 // Room is what df shows.
 type Room struct {
@@ -89,6 +116,9 @@ func (v *Volume) Room() (room Room, err error) {
 		var disk space.Disk
 		disk, err = space.Stat(v.dir)
 		room.Free = disk.Free
+	}
+	if v.uploads != nil && (room.Free >= mostPerWrite || v.uploads.Backlog() > 0) {
+		room.Free = bucketRoom
 	}
 	room.Used, room.Inodes = v.chunks.Counts().PackBytes+v.metaBytes.Load(), v.inodes.Load()
 	room.FreeInodes = min(room.Free/recordGrowth, int64(MaxIno)-int64(v.changes.nextIno.Load()))

@@ -12,17 +12,19 @@ import (
 	"runtime"
 	"sync"
 	"sync/atomic"
+	"time"
 
 	"golang.org/x/sys/unix"
 
-	"cdmifs/store/internal/blob/dirblob"
 	"cdmifs/store/internal/chunks"
 	"cdmifs/store/internal/content"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/filemap"
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/kv/badgerkv"
 	"cdmifs/store/internal/lru"
 	"cdmifs/store/internal/manifest"
+	"cdmifs/store/internal/roots"
 	"cdmifs/store/internal/space"
 )
 
@@ -37,6 +39,17 @@ type Options struct {
 	ReadOnly bool
 	Atime    AtimeMode
 	Log      *slog.Logger
+	// Passphrase is called if the volume is encrypted.
+	Passphrase func() ([]byte, error)
+
+	// Cache bounds the local copies of packs that are in a bucket, and again those that wait to go there.
+	Cache int64
+	// Patience is how long a server may fail before calls do. With Lingers, Close waits for a database however long that takes.
+	Patience time.Duration
+	Lingers  bool
+	// Waiting, if set, is called while another host has the lease, and ends the wait with an error.
+	// It is given the refusal once that host is known to be alive.
+	Waiting func(holder string, refusal error) error
 }
 
 // Volume is an open volume. It is safe for concurrent use until Close.
@@ -48,6 +61,10 @@ type Volume struct {
 	config  config
 	budget  budget
 	log     *slog.Logger
+
+	remote
+	follower follower
+	key      *crypt.Key // nil if it is not encrypted
 
 	lock      *os.File
 	space     *space.Guard // nil if nothing at all is written
@@ -86,6 +103,7 @@ type Volume struct {
 	watchers  watchers
 	stale     atomic.Pointer[func([]Stale)]
 	readers   chan struct{} // one token for each goroutine that reads ahead
+	stagers   chan struct{} // the same, for those that fetch from a bucket
 
 	inodes     atomic.Int64 // as of now, unlike the totals
 	failure    atomic.Pointer[error]
@@ -99,12 +117,14 @@ func Open(dir string, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := v.open(v.lockStore, v.loadConfig, v.openMeta, v.openTree, v.findStrayRoots, v.checkAge, v.purgeOrphans, v.finishIntents); err != nil {
+	if err := v.open(v.lockStore, v.loadConfig, v.openDatabase, v.unlockKey, v.openBucket, v.openMeta, v.claimBucket, v.openTree,
+		v.checkAge, v.purgeOrphans, v.finishIntents); err != nil {
 		return nil, err
 	}
 	ctx, stop := context.WithCancel(context.Background())
-	v.stop = stop
-	if !opts.ReadOnly {
+	if v.stop = stop; v.Follows() {
+		v.follow(ctx)
+	} else if !opts.ReadOnly {
 		v.background.Go(func() { v.commitWhenChanged(ctx) })
 		v.background.Go(func() { v.mirrorWhenUnsettled(ctx) })
 		if top, _ := v.Attr(drafts); top.Entries > 0 { // damage is for Check to report
@@ -116,7 +136,7 @@ func Open(dir string, opts Options) (*Volume, error) {
 }
 
 func newUnopened(dir string, opts Options) (*Volume, error) {
-	opts.Memory = cmp.Or(opts.Memory, DefaultMemory)
+	opts.Memory, opts.Cache, opts.Patience = cmp.Or(opts.Memory, DefaultMemory), cmp.Or(opts.Cache, DefaultCache), cmp.Or(opts.Patience, DefaultPatience)
 	if opts.Memory < MinMemory {
 		return nil, fmt.Errorf("a volume needs at least %d MiB of memory", MinMemory>>20)
 	}
@@ -168,55 +188,8 @@ func (v *Volume) loadConfig() (err error) {
 	if !v.opts.Create {
 		return fmt.Errorf("%q is %w: it has no %s", v.dir, ErrNotVolume, configName)
 	}
-	if err := checkVacant(v.dir); err != nil {
-		return err
-	}
-	if err := format(v.dir, v.opts); err != nil {
-		return fmt.Errorf("make a volume in %q: %w", v.dir, err)
-	}
-	v.config, err = readConfig(v.dir)
+	_, err = v.format(new(Layout))
 	return err
-}
-
-func (v *Volume) noMetadata() error {
-	return fmt.Errorf("%q: %w; the packs are untouched, and `cdmifs recover` brings back every snapshot from them", v.dir, ErrNoMetadata)
-}
-
-func (v *Volume) openMeta() error {
-	path := v.metaDir
-	if !badgerkv.Exists(path) {
-		return v.noMetadata()
-	}
-	mode := badgerkv.Writable
-	if v.opts.ReadOnly {
-		meta, err := badgerkv.Open(path, badgerkv.Frozen, v.log)
-		if mode = badgerkv.Recovered; !errors.Is(err, badgerkv.ErrNeedsRecovery) {
-			return v.useMeta(meta, err)
-		}
-	}
-	if errors.Is(unix.Access(path, unix.W_OK), unix.EROFS) {
-		return fmt.Errorf("%q is on a read-only filesystem, where a volume mounts only with -o ro, and only if it was unmounted properly", v.dir)
-	}
-	var err error
-	if v.space, err = space.Open(filepath.Join(v.dir, reserveName), spaceNeeds(0)); err != nil {
-		return err
-	}
-	if err := v.space.MakeForMount(badgerkv.MemTableSize, metaRoom(0)); err != nil {
-		return fmt.Errorf("%q: %w and its reserve is spent; free %d MiB there", v.dir, err, metaRoom(0)>>20)
-	}
-	return v.useMeta(badgerkv.Open(path, mode, v.log))
-}
-
-func (v *Volume) useMeta(meta *badgerkv.Store, err error) error {
-	if errors.Is(err, ErrCorrupt) {
-		return fmt.Errorf("%w; -o ro may still show files that are in no snapshot, and then `cdmifs recover` brings back every snapshot", err)
-	} else if err != nil {
-		return fmt.Errorf("%q: %w; if %s/ is damaged, `cdmifs recover --force` rebuilds it from the snapshots", v.dir, err, metaName)
-	}
-	if v.meta = meta; meta.Damage() != nil {
-		_ = v.fail(meta.Damage()) // for the log and the status
-	}
-	return nil
 }
 
 func (v *Volume) openTree() (err error) {
@@ -229,6 +202,7 @@ func (v *Volume) openTree() (err error) {
 	v.nodes = lru.New[Ino](v.budget.nodes, (*node).memory, nil)
 	workers := min(runtime.NumCPU(), int(v.opts.Memory>>26))
 	v.recorded = v.totals
+	v.shown.Store(new(v.totals))
 	v.inodes.Store(v.totals.inodes)
 	v.metaBytes.Store(v.meta.Size())
 	v.changes.init(v.totals)
@@ -236,9 +210,13 @@ func (v *Volume) openTree() (err error) {
 	v.journal.first, v.journal.next, v.journal.wake = v.totals.firstEvent, v.totals.nextEvent, make(chan struct{}, 1)
 	v.collector.init(v.totals)
 	v.orphans.waiting = map[Ino]*node{}
-	v.readers = make(chan struct{}, 2*workers)
+	v.readers, v.stagers = make(chan struct{}, 2*workers), make(chan struct{}, mostStaged/stageStep)
+	blobs, err := v.openBlobs()
+	if err != nil {
+		return err
+	}
 	v.chunks, err = chunks.Open(chunks.Config{
-		Volume: v.config.volume, Meta: v.meta, Blobs: dirblob.New(filepath.Join(v.dir, packsName)),
+		Volume: v.config.volume, Meta: v.meta, Blobs: blobs, Key: v.key.For("packs"), Shared: v.bucket != nil && v.database != nil, Refresh: v.catchUp,
 		CacheBytes: v.budget.frames, Workers: workers, ReadOnly: v.opts.ReadOnly, Log: v.log,
 		MakeRoom: func(bytes int64) bool { return v.space.Yield(bytes) }, Changed: v.changes.signal, Overdue: v.changes.hurry,
 	})
@@ -260,8 +238,11 @@ func (v *Volume) openTree() (err error) {
 
 // checkAge keeps old metadata from being built on: the snapshots that it lacks would be lost.
 func (v *Volume) checkAge() error {
-	if v.opts.ReadOnly {
+	if v.opts.ReadOnly && (v.bucket != nil || v.database != nil) { // the writer may be taking one
+		v.snapshots.strays.Store(new([]roots.ID))
 		return nil
+	} else if err := v.findStrayRoots(); err != nil || v.opts.ReadOnly {
+		return err
 	}
 	return v.refuseOldMetadata()
 }
@@ -274,7 +255,9 @@ func (v *Volume) Close() error {
 	var err error
 	if !v.opts.ReadOnly {
 		v.mirrorIfUnsettled(context.Background())
-		err = v.commitLast()
+		for err = v.commitLast(); errors.Is(err, ErrUnreachable) && v.opts.Lingers && v.database != nil; err = v.commitLast() {
+			time.Sleep(commitDelay)
+		}
 	}
 	return errors.Join(err, v.closeParts())
 }
@@ -290,8 +273,16 @@ func (v *Volume) closeParts() (err error) {
 	for range cap(v.readers) {
 		v.readers <- struct{}{}
 	}
+	for range cap(v.stagers) {
+		v.stagers <- struct{}{}
+	}
 	if v.chunks != nil {
 		err = v.chunks.Close()
+	} else if v.bucket != nil {
+		v.bucket.Close()
+	}
+	if v.meta == nil && v.database != nil {
+		v.meta = v.database
 	}
 	if v.meta != nil {
 		if v.space != nil { // closing flushes Badger's log

@@ -46,9 +46,9 @@ func run() int {
 
 func newRoot() *cobra.Command {
 	root := group("cdmifs", "A writable, deduplicating filesystem",
-		newMount(), newServe(), newUmount(), newUser(), newExport(), newImport(), newPush(), newPull(),
-		newStatus(), newCheck(), newGC(), newClone(), newJob(),
-		newSnapshot(), newRetain(), newRelease(), newDu(), newScrub(), newRecover(), newVersion())
+		newInit(), newMount(), newServe(), newUmount(), newPassphrase(), keyFileFlag(newUser()), newExport(), newImport(), newPush(), newPull(),
+		keyFileFlag(newStatus()), keyFileFlag(newCheck()), keyFileFlag(newGC()), newClone(), newJob(),
+		newSnapshot(), newRetain(), keyFileFlag(newRelease()), newDu(), keyFileFlag(newScrub()), keyFileFlag(newRecover()), newVersion())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 
 STORE is a volume's directory, MNT its mount point, and PATH anything under a mount.

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"os"
 	"os/signal"
+	"strings"
 	"syscall"
 	"time"
 
@@ -24,7 +25,7 @@ The daemon goes to the background, and the command returns once the mount answer
 The log is STORE/cdmifs.log.
 
 Mount options: ro, allow_other, suid, dev, noexec, sync, dirsync, noatime,
-strictatime, nospecial and memory=SIZE. The defaults are rw,nosuid,nodev,relatime.`,
+strictatime, nospecial, and any flag, as in memory=2G. The defaults are rw,nosuid,nodev,relatime.`,
 		Example: `  cdmifs mount ~/backup.store ~/backup
   cdmifs mount /srv/store /mnt/backup -o allow_other,noatime --memory 2G
   cdmifs mount /srv/store /mnt/backup --listen :8443 --tls-cert cert.pem --tls-key key.pem`,
@@ -40,7 +41,11 @@ strictatime, nospecial and memory=SIZE. The defaults are rw,nosuid,nodev,relatim
 func daemonFlags(cmd *cobra.Command) *daemon.Config {
 	config, flags := &daemon.Config{Release: release(), Options: daemon.DefaultOptions()}, cmd.Flags()
 	lists := flags.StringArrayP("options", "o", nil, "mount `OPTS`, separated by commas")
-	memory := flags.String("memory", "512M", "the daemon's memory budget, a `SIZE` of at least 128M")
+	flags.Func("memory", "the daemon's memory budget, a `SIZE` of at least 128M (default 512M)", config.SetMemory)
+	flags.Func("cache", "for packs on S3: the `SIZE` of the cache on the local disk, and of the spool (default 1G)", config.SetCache)
+	flags.Func("outage-timeout", "wait this `DURATION` for S3 or PostgreSQL before a call fails (default 1m)", spanInto(&config.OutageTimeout))
+	flags.BoolVar(&config.Standby, "standby", false, "for metadata in PostgreSQL: wait until the host that writes has ended or died")
+	keyFileFlag(cmd)
 	flags.StringVar(&config.Listen, "listen", "", "serve CDMI and plain HTTP at `ADDR`, such as 127.0.0.1:8080")
 	flags.StringVar(&config.DS3Listen, "ds3-listen", "", "serve Spectra S3 at `ADDR`")
 	flags.StringVar(&config.CertFile, "tls-cert", "", "serve HTTPS with the PEM certificate in `FILE`")
@@ -48,11 +53,23 @@ func daemonFlags(cmd *cobra.Command) *daemon.Config {
 	flags.BoolVar(&config.AllowPlain, "insecure-http", false, "allow HTTP without TLS beyond loopback")
 	flags.Func("stall-timeout", "drop a client that neither sends nor reads for this `DURATION` (default 1m)", spanInto(&config.StallTimeout))
 	flags.Func("upload-timeout", "discard an upload or a bulk job that rests for this `DURATION` (default 24h)", spanInto(&config.UploadTimeout))
-	cmd.MarkFlagsRequiredTogether("tls-cert", "tls-key")
-	cmd.PreRunE = func(*cobra.Command, []string) error {
-		err := config.SetMemory(*memory)
+	cmd.PreRunE = func(*cobra.Command, []string) (err error) {
 		for i := 0; i < len(*lists) && err == nil; i++ {
-			err = config.Apply((*lists)[i])
+			err = config.Apply((*lists)[i], func(name, value string, hasValue bool) (bool, error) {
+				flag := flags.Lookup(strings.ReplaceAll(name, "_", "-"))
+				switch {
+				case flag == nil || flag.Name == "options" || flag.Name == "help":
+					return false, nil
+				case !hasValue && flag.NoOptDefVal == "":
+					return true, errors.New("it takes a value, after =")
+				case !hasValue:
+					value = flag.NoOptDefVal
+				}
+				return true, flag.Value.Set(value)
+			})
+		}
+		if err == nil && (config.CertFile == "") != (config.KeyFile == "") {
+			err = errors.New("--tls-cert and --tls-key go together")
 		}
 		return err
 	}
@@ -80,7 +97,7 @@ func runDaemon(ctx context.Context, config daemon.Config, foreground bool) error
 		return err
 	}
 	if !foreground {
-		return daemon.Spawn(notice)
+		return daemon.Spawn(ctx, config.Store, notice)
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may go away
 	config.Console, config.Notice, config.Ready = os.Stderr, notice, func() {}

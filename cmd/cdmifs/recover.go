@@ -28,15 +28,20 @@ func newRecover() *cobra.Command {
 back with its locks, and each directory that has some is as in its newest. What is in no
 snapshot does not come back. The old meta/ is kept aside, and nothing else is changed.
 
+With --packs it needs nothing but the bucket, and STORE may be new. It takes the bucket over,
+so any other store of the volume can no longer be written to.
+
 It can be interrupted and run again. What it could not save is named, and the exit status is then 1.`,
-		Example: "  cdmifs recover ~/backup.store",
+		Example: "  cdmifs recover ~/backup.store\n  cdmifs recover /srv/new-store --packs s3://backups/main",
 	}
 	force := cmd.Flags().Bool("force", false, "rebuild even metadata that seems sound")
+	packs := cmd.Flags().String("packs", "", "take the volume from a `URL` like s3://bucket/prefix")
+	meta := cmd.Flags().String("meta", "", "put the metadata in the empty database at `URL`, not in STORE")
 	asJSON := jsonFlag(cmd)
 	return command(cmd, func(ctx context.Context, args []string) error {
 		bar := newProgress()
 		problems := newProblems(bar, *asJSON)
-		r, err := daemon.Recover(ctx, args[0], store.RecoverOptions{Force: *force, Progress: bar.show, Report: problems.add}, notice)
+		r, err := daemon.Recover(ctx, args[0], store.RecoverOptions{Force: *force, Packs: *packs, Meta: *meta, Progress: bar.show, Report: problems.add}, notice)
 		bar.clear()
 		switch report := (recoverReport{err == nil, r.Snapshots, r.Files, r.Directories, r.KeptAside, problems.problemList}); {
 		case err != nil && !errors.Is(err, store.ErrSound):

@@ -19,6 +19,10 @@ type statusReport struct {
 	Mount         string   `json:"mount"`
 	HTTP          string   `json:"http,omitempty"`
 	DS3           string   `json:"ds3,omitempty"`
+	PacksAt       string   `json:"packs_at,omitempty"`
+	MetaAt        string   `json:"meta_at,omitempty"`
+	Encrypted     bool     `json:"encrypted"`
+	UploadBytes   int64    `json:"upload_bytes"`
 	VolumeID      string   `json:"volume_id"`
 	Format        int      `json:"format"`
 	Files         int64    `json:"files"`
@@ -68,6 +72,9 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 	if s.Failure != "" {
 		problems = append(problems, s.Failure)
 	}
+	if s.Outage != "" {
+		problems = append(problems, s.Outage)
+	}
 	if s.DamagedChunks > 0 {
 		problems = append(problems, count(s.DamagedChunks, "chunk is", "chunks are")+" damaged; `cdmifs scrub` names the files, and `cdmifs gc` clears what none uses")
 	}
@@ -82,6 +89,7 @@ func newStatusReport(id *control.Identity, s *store.Status) statusReport {
 	}
 	return statusReport{
 		PID: id.PID, Store: id.Store, Mount: id.Mount, HTTP: id.HTTP, DS3: id.DS3, VolumeID: s.VolumeID, Format: s.Format,
+		PacksAt: s.PacksAt, MetaAt: s.MetaAt, Encrypted: s.Encrypted, UploadBytes: s.UploadBytes,
 		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
 		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
 		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks, Snapshots: s.Snapshots, PacksHeld: s.PacksHeld, Recovered: s.Recovered,
@@ -105,8 +113,18 @@ func (r *statusReport) rows() [][]string {
 		{"Mount", mount},
 		{"Content", fmt.Sprintf("%s in %s and %s", size(r.LogicalBytes), count(r.Files, "file", "files"), count(r.Directories, "directory", "directories"))},
 		{"Unique", fmt.Sprintf("%s in %s", size(r.UniqueBytes), count(r.Chunks, "chunk", "chunks"))},
-		{"On disk", onDisk},
-		{"Free", size(r.FreeBytes)},
+		{"Stored", onDisk},
+	}
+	if r.PacksAt == "" {
+		rows = append(rows, []string{"Free", size(r.FreeBytes)})
+	} else {
+		rows = append(rows, []string{"Packs", fmt.Sprintf("%s; %s wait for their upload", r.PacksAt, size(r.UploadBytes))})
+	}
+	if r.MetaAt != "" {
+		rows = append(rows, []string{"Metadata", r.MetaAt})
+	}
+	if r.Encrypted {
+		rows = append(rows, []string{"Encrypted", "yes"})
 	}
 	if r.HTTP != "" {
 		rows = append(rows, []string{"CDMI", r.HTTP})

@@ -25,6 +25,7 @@ var sections = []section{
 	{"peers", peers}, {"files", manyFiles}, {"index", largeIndex}, {"huge", hugeFile},
 	{"nights", thirtyNights}, {"random", randomAccess}, {"load", load}, {"jobs", jobs}, {"snapshots", snapshots},
 	{"http", overHTTP}, {"export", exportAndImport}, {"push", pushAndPull}, {"ds3", bulkJobs},
+	{"encryption", encryption}, {"servers", onServers},
 }
 
 // bench is what every section works with.

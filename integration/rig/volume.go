@@ -98,7 +98,13 @@ func (v *Volume) Start(args ...string) {
 func (v *Volume) Mount(args ...string) {
 	v.T.Helper()
 	v.Start(args...)
-	Eventually(v.T, 30*time.Second, "the volume is mounted", func() bool {
+	v.AwaitMount()
+}
+
+// AwaitMount follows Start.
+func (v *Volume) AwaitMount() {
+	v.T.Helper()
+	Eventually(v.T, 60*time.Second, "the volume is mounted", func() bool {
 		select {
 		case <-v.exited:
 			v.T.Fatalf("the daemon ended: %s", &v.said)

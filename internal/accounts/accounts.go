@@ -3,6 +3,7 @@
 package accounts
 
 import (
+	"bytes"
 	"crypto/rand"
 	"encoding/binary"
 	"encoding/json"
@@ -15,6 +16,7 @@ import (
 	"unicode"
 	"unicode/utf8"
 
+	"cdmifs/internal/cdmi"
 	"cdmifs/internal/objects"
 	"cdmifs/store"
 )
@@ -53,9 +55,10 @@ type record struct {
 
 // Service answers for the accounts of one volume.
 type Service struct {
-	objects *objects.Service
-	mu      sync.Mutex
-	byName  map[string]*record
+	objects    *objects.Service
+	mu         sync.Mutex
+	byName     map[string]*record
+	generation uint64 // the volume's when they were read
 	logins
 }
 
@@ -64,7 +67,8 @@ func New(view *objects.Service) *Service { return &Service{objects: view, logins
 
 // load is called with s.mu held.
 func (s *Service) load() error {
-	if s.byName != nil {
+	generation := s.objects.Volume.Generation()
+	if s.byName != nil && s.generation == generation {
 		return nil
 	}
 	all := map[string]*record{}
@@ -73,11 +77,14 @@ func (s *Service) load() error {
 		if json.Unmarshal(value, r) != nil {
 			return fmt.Errorf("record of %s: %w", name, store.ErrCorrupt)
 		}
+		if old := s.byName[r.Name]; old != nil && bytes.Equal(cdmi.Encode(old), cdmi.Encode(r)) { // its password stays verified
+			r = old
+		}
 		all[r.Name] = r
 		return nil
 	})
 	if err == nil {
-		s.byName = all
+		s.byName, s.generation = all, generation
 	}
 	return err
 }

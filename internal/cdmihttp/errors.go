@@ -33,7 +33,7 @@ var statuses = []struct {
 	{http.StatusUnauthorized, []error{accounts.ErrWrong}},
 	{http.StatusTooManyRequests, []error{accounts.ErrThrottled}},
 	{http.StatusRequestTimeout, []error{httpfront.ErrStalled}},
-	{http.StatusServiceUnavailable, []error{httpfront.ErrBusy, context.Canceled}},
+	{http.StatusServiceUnavailable, []error{httpfront.ErrBusy, context.Canceled, store.ErrUnreachable}},
 	{http.StatusInsufficientStorage, []error{store.ErrNoSpace}},
 	{http.StatusForbidden, []error{store.ErrAccess, store.ErrNotPermitted, store.ErrLocked, store.ErrInSnapshot, store.ErrReadOnly}},
 	{http.StatusNotFound, []error{store.ErrNotFound, store.ErrStale, store.ErrNotDir, objects.ErrSymlink}},

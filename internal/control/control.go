@@ -33,9 +33,11 @@ const (
 	OpIdentify Op = "identify"
 	OpStatus   Op = "status"
 	OpSync     Op = "sync"
-	OpCollect  Op = "collect"
-	OpScrub    Op = "scrub"
-	OpMeasure  Op = "measure"
+	// OpSettle fails only if a server lacks something, and cannot be reached.
+	OpSettle  Op = "settle"
+	OpCollect Op = "collect"
+	OpScrub   Op = "scrub"
+	OpMeasure Op = "measure"
 	// These are done with the client's own rights.
 	OpSnapshot       Op = "snapshot"
 	OpListSnapshots  Op = "list-snapshots"

@@ -1,12 +1,16 @@
 package daemon
 
 import (
+	"bytes"
+	"context"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"syscall"
+
+	"cdmifs/store"
 
 	"golang.org/x/sys/unix"
 )
@@ -25,7 +29,7 @@ type startReport struct {
 
 // Spawn runs this very command again in a session of its own, and returns once
 // that reports its mount ready.
-func Spawn(notice func(string)) error {
+func Spawn(ctx context.Context, storeDir string, notice func(string)) error {
 	self, err := os.Executable()
 	if err != nil {
 		return err
@@ -39,10 +43,18 @@ func Spawn(notice func(string)) error {
 	_ = unix.CloseRange(parentFd, ^uint(0)>>1, unix.CLOSE_RANGE_CLOEXEC)
 	child := exec.Command(self, os.Args[1:]...)
 	child.Env, child.ExtraFiles = append(os.Environ(), backgroundVariable+"=1"), []*os.File{theirs}
+	if store.IsEncrypted(storeDir) { // the daemon has no terminal, and none of this command's pipes
+		saved, err := savedPassphrase()
+		if err != nil {
+			return err
+		}
+		child.Stdin = bytes.NewReader(saved)
+	}
 	child.SysProcAttr = &syscall.SysProcAttr{Setsid: true}
 	if err := errors.Join(child.Start(), theirs.Close()); err != nil {
 		return fmt.Errorf("start the daemon: %w", err)
 	}
+	defer context.AfterFunc(ctx, func() { _ = child.Process.Signal(unix.SIGTERM) })() // a standby must not outlive its command
 	for decoder := json.NewDecoder(reports); ; {
 		var report startReport
 		switch err := decoder.Decode(&report); {
@@ -67,6 +79,7 @@ func SpawnedBy() *Parent {
 		return nil
 	}
 	unix.CloseOnExec(parentFd)
+	_ = os.Setenv(KeyFileVariable, "-") // the name and the value are sound
 	return &Parent{os.NewFile(parentFd, "parent")}
 }
 

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -24,7 +25,17 @@ const (
 )
 
 // openWhenFree opens a volume, and waits for a daemon that is on its way out.
-func openWhenFree(ctx context.Context, dir string, opts store.Options, notice func(string)) (*store.Volume, error) {
+func openWhenFree(ctx context.Context, dir string, opts store.Options, standby bool, notice func(string)) (*store.Volume, error) {
+	told := false
+	opts.Passphrase, opts.Waiting = Passphrase, func(holder string, refusal error) error {
+		if refusal != nil && !standby {
+			return refusal
+		} else if !told {
+			notice(fmt.Sprintf("waiting to see whether %q still writes to the volume", holder))
+		}
+		told = true
+		return ctx.Err()
+	}
 	return whenFree(ctx, dir, notice, func() (*store.Volume, error) { return store.Open(dir, opts) })
 }
 
@@ -80,6 +91,9 @@ func foreignOwner(dir string) (owner store.Owner, foreign bool) {
 // becomeOwner turns root into the store's owner for good, so that the files it adds are theirs.
 func becomeOwner(dir string) error {
 	if owner, foreign := foreignOwner(dir); foreign {
+		if store.IsEncrypted(dir) {
+			_, _ = savedPassphrase() // its file may be root's; opening meets any fault
+		}
 		if err := errors.Join(syscall.Setgroups(nil), syscall.Setgid(int(owner.GID)), syscall.Setuid(int(owner.UID))); err != nil {
 			return fmt.Errorf("act as the store's owner, uid %d: %w", owner.UID, err)
 		}
@@ -93,6 +107,7 @@ func Recover(ctx context.Context, dir string, opts store.RecoverOptions, notice 
 		return store.Recovered{}, err
 	}
 	defer tuneRuntime(store.DefaultMemory)()
+	opts.Options.Passphrase = Passphrase
 	return whenFree(ctx, dir, notice, func() (store.Recovered, error) { return store.Recover(ctx, dir, opts) })
 }
 
@@ -117,9 +132,36 @@ func WithVolume(ctx context.Context, dir string, readOnly bool, notice func(stri
 		return err
 	}
 	defer tuneRuntime(store.DefaultMemory)()
-	v, err := openWhenFree(ctx, dir, store.Options{ReadOnly: readOnly, Atime: store.AtimeNever}, notice)
+	v, err := openWhenFree(ctx, dir, store.Options{ReadOnly: readOnly, Atime: store.AtimeNever}, false, notice)
 	if err != nil {
 		return err
 	}
 	return errors.Join(use(v), v.Close())
+}
+
+// Init makes a volume, or attaches to one.
+func Init(dir string, layout store.Layout) (attached bool, err error) {
+	passphrase := Passphrase
+	if layout.Encrypt {
+		passphrase = func() ([]byte, error) { return NewPassphrase(os.Getenv(KeyFileVariable)) }
+	}
+	_, absent := os.Lstat(dir)
+	if attached, err = store.Init(dir, layout, store.Options{Passphrase: passphrase}); err != nil && absent != nil {
+		_ = os.Remove(dir) // unless it holds the start of a volume
+	}
+	return attached, err
+}
+
+// ChangePassphrase takes the new one from a file, or else from the terminal.
+func ChangePassphrase(dir, newKeyFile string) error {
+	next, err := savedFrom(newKeyFile, nil)
+	if err = cmp.Or(err, becomeOwner(dir)); err != nil {
+		return err
+	}
+	return store.ChangePassphrase(dir, store.Options{Passphrase: Passphrase}, func() ([]byte, error) {
+		if newKeyFile == "" {
+			return NewPassphrase("")
+		}
+		return cleanPassphrase(next)
+	})
 }

@@ -16,8 +16,8 @@ import (
 	"cdmifs/store"
 )
 
-// mostMemory only keeps the arithmetic on a budget from overflowing.
-const mostMemory = 1 << 50
+// mostSize only keeps the arithmetic on a budget from overflowing.
+const mostSize = 1 << 50
 
 // Options are the choices of one mount.
 type Options struct {
@@ -33,6 +33,11 @@ type Options struct {
 	httpfront.Transport
 	// StallTimeout is how long a client may neither send nor read, and UploadTimeout how long an upload may rest.
 	StallTimeout, UploadTimeout time.Duration
+
+	// These count for a volume that is on servers. Standby waits for the lease of a host that is alive.
+	Cache         int64
+	OutageTimeout time.Duration
+	Standby       bool
 }
 
 // DefaultOptions distrust what is stored: a backup holds other machines' setuid
@@ -69,8 +74,8 @@ var harmless = []string{
 	"auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
 }
 
-// Apply takes a comma-separated list of mount options. Later ones win.
-func (o *Options) Apply(list string) error {
+// Apply takes a comma-separated list of mount options. Later ones win. Other is offered those that it does not know.
+func (o *Options) Apply(list string, other func(name, value string, hasValue bool) (known bool, err error)) error {
 	for option := range strings.SplitSeq(list, ",") {
 		name, value, hasValue := strings.Cut(option, "=")
 		name = strings.ToLower(strings.TrimSpace(name))
@@ -79,13 +84,13 @@ func (o *Options) Apply(list string) error {
 			return fmt.Errorf("the mount option %s takes no value", name)
 		case apply != nil:
 			apply(o)
-		case name == "memory":
-			if err := o.SetMemory(value); err != nil {
-				return err
-			}
 		case !slices.Contains(harmless, name) && !strings.HasPrefix(name, "x-"):
-			return fmt.Errorf("unknown mount option %q; the choices are %s and memory=SIZE",
-				option, strings.Join(slices.Sorted(maps.Keys(switches)), ", "))
+			if known, err := other(name, value, hasValue); err != nil {
+				return fmt.Errorf("the mount option %s: %w", name, err)
+			} else if !known {
+				return fmt.Errorf("unknown mount option %q; the choices are %s, and the names of the flags",
+					option, strings.Join(slices.Sorted(maps.Keys(switches)), ", "))
+			}
 		}
 	}
 	return nil
@@ -93,13 +98,22 @@ func (o *Options) Apply(list string) error {
 
 // SetMemory takes a budget such as 512M or "1.5 GiB". All units are powers of 1024.
 func (o *Options) SetMemory(text string) error {
+	return setSize(&o.Memory, text, store.MinMemory, "memory")
+}
+
+// SetCache takes such a size too.
+func (o *Options) SetCache(text string) error {
+	return setSize(&o.Cache, text, store.MinCache, "cache")
+}
+
+func setSize(into *int64, text string, least uint64, what string) error {
 	size, err := cdmi.ParseSize(text)
 	switch {
-	case err != nil || size > mostMemory:
-		return fmt.Errorf("%q is no size of memory; write it like 512M or 1.5G", text)
-	case size < store.MinMemory:
-		return fmt.Errorf("%s of memory is too little; give at least %dM, with the unit", humanize.IBytes(size), store.MinMemory>>20)
+	case err != nil || size > mostSize:
+		return fmt.Errorf("%q is no size of %s; write it like 512M or 1.5G", text, what)
+	case size < least:
+		return fmt.Errorf("%s of %s is too little; give at least %dM, with the unit", humanize.IBytes(size), what, least>>20)
 	}
-	o.Memory = int64(size)
+	*into = int64(size)
 	return nil
 }

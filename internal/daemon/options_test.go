@@ -20,9 +20,13 @@ func TestMemoryAsPeopleTypeIt(t *testing.T) {
 	}
 }
 
+func memoryOption(o *Options) func(name, value string, _ bool) (bool, error) {
+	return func(name, value string, _ bool) (bool, error) { return name == "memory", o.SetMemory(value) }
+}
+
 func TestLaterOptionsWin(t *testing.T) {
 	o := DefaultOptions()
-	err := o.Apply("ro, noatime,rw,suid,strictatime,nofail,x-systemd.after=a,memory=1G,,Allow_Other")
+	err := o.Apply("ro, noatime,rw,suid,strictatime,nofail,x-systemd.after=a,memory=1G,,Allow_Other", memoryOption(&o))
 	want := DefaultOptions()
 	if want.Memory, want.AllowOther, want.Flags, want.Atime = 1<<30, true, unix.MS_NODEV|unix.MS_STRICTATIME, store.AtimeStrict; err != nil || o != want {
 		t.Errorf("got %+v, %v; want %+v", o, err, want)
@@ -33,7 +37,7 @@ func FuzzOptions(f *testing.F) {
 	f.Add("ro,memory=1.5 GiB,x-a=b")
 	f.Fuzz(func(t *testing.T, list string) {
 		o := DefaultOptions()
-		if _ = o.Apply(list); o.Memory < store.MinMemory || o.Memory > mostMemory {
+		if _ = o.Apply(list, memoryOption(&o)); o.Memory < store.MinMemory || o.Memory > mostSize {
 			t.Errorf("%q gave a budget of %d", list, o.Memory)
 		}
 	})

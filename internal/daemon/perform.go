@@ -47,7 +47,7 @@ func (p *performer) perform() (control.Reply, error) {
 		control.OpSnapshot: {p.takeSnapshot, 1, 1}, control.OpListSnapshots: {p.listSnapshots, 1, -1}, control.OpDeleteSnapshot: {p.deleteSnapshot, 1, 1},
 		control.OpDiffSnapshots: {p.diffSnapshots, 1, 2}, control.OpPrune: {p.prune, 1, 0},
 		control.OpAddUser: {p.addUser, 0, 0}, control.OpRemoveUser: {p.removeUser, 0, 0}, control.OpListUsers: {p.listUsers, 0, 0},
-		control.OpSetPassword: {p.setPassword, 0, 0}, control.OpNewKey: {p.newKey, 0, 0},
+		control.OpSetPassword: {p.setPassword, 0, 0}, control.OpNewKey: {p.newKey, 0, 0}, control.OpSettle: {p.settle, 0, 0},
 	}[p.Op]
 	if !known || (s.targets >= 0 && s.targets != len(p.targets)) || (s.names >= 0 && s.names != len(p.Names)) {
 		return p.reply, fmt.Errorf("the daemon does not know this request %.40q; mount again with this release", p.Op)
@@ -63,6 +63,14 @@ func (p *performer) status() error {
 	status, err := p.objects.Volume.Status()
 	p.reply.Status = &status
 	return err
+}
+
+// settle leaves any other fault for the end of the daemon to report.
+func (p *performer) settle() error {
+	if err := p.objects.Volume.Settle(); errors.Is(err, store.ErrUnreachable) {
+		return fmt.Errorf("%w; the volume stays in use and keeps trying, so run the command again later", err)
+	}
+	return nil
 }
 
 func (p *performer) collect() (err error) {

@@ -53,7 +53,9 @@ func awaitEnd(ctx context.Context, daemon control.Daemon, leave func() error) er
 	if processErr == nil {
 		defer func() { _ = unix.Close(process) }() // it was only polled
 	}
-	if err := leave(); err != nil {
+	if _, err := daemon.Ask(ctx, control.Request{Op: control.OpSettle}, nil); err != nil && !errors.Is(err, control.ErrNoDaemon) && err.Error() != errClosing.Error() {
+		return err
+	} else if err := leave(); err != nil {
 		return err
 	}
 	if _, err := daemon.Ask(ctx, control.Request{Op: control.OpEnd}, nil); err != nil && !errors.Is(err, control.ErrNoDaemon) {

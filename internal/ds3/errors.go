@@ -38,7 +38,7 @@ var refusals = []struct {
 	{http.StatusBadRequest, "BadDigest", []error{errDigest}},
 	{http.StatusRequestedRangeNotSatisfiable, "InvalidRange", []error{errRange}},
 	{http.StatusRequestTimeout, "RequestTimeout", []error{httpfront.ErrStalled}},
-	{http.StatusServiceUnavailable, "ServiceUnavailable", []error{httpfront.ErrBusy, context.Canceled, bulk.ErrWait}},
+	{http.StatusServiceUnavailable, "ServiceUnavailable", []error{httpfront.ErrBusy, context.Canceled, bulk.ErrWait, store.ErrUnreachable}},
 	{http.StatusGone, "Gone", []error{bulk.ErrNoChunk}},
 	{http.StatusInsufficientStorage, "InsufficientStorage", []error{store.ErrNoSpace}},
 	{http.StatusForbidden, "AccessDenied", []error{store.ErrAccess, store.ErrNotPermitted, store.ErrLocked, store.ErrInSnapshot, store.ErrReadOnly}},

@@ -33,12 +33,14 @@ const domainFields store.FieldName = "domain"
 
 // domains holds the metadata of each, by its URI.
 type domains struct {
-	mu  sync.Mutex
-	all map[string]cdmi.Metadata // replaced, never changed
+	mu         sync.Mutex
+	all        map[string]cdmi.Metadata // replaced, never changed
+	generation uint64                   // the volume's when they were read
 }
 
 func (s *Service) loadDomains() (map[string]cdmi.Metadata, error) {
-	if s.domains.all != nil {
+	generation := s.Volume.Generation()
+	if s.domains.all != nil && s.domains.generation == generation {
 		return s.domains.all, nil
 	}
 	enabled := cdmi.Metadata{enabledItem: cdmi.Text("true")}
@@ -52,7 +54,7 @@ func (s *Service) loadDomains() (map[string]cdmi.Metadata, error) {
 		return nil
 	})
 	if err == nil {
-		s.domains.all = all
+		s.domains.all, s.domains.generation = all, generation
 	}
 	return all, err
 }

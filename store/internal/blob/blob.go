@@ -10,6 +10,9 @@ import (
 // ErrMissing means that a blob is absent, or ends before the bytes asked for.
 var ErrMissing = errors.New("the pack is missing or cut short")
 
+// MaxSize is above the length of any blob.
+const MaxSize = 64 << 20
+
 // ErrHeld means that someone has asked for no blob to be removed.
 var ErrHeld = errors.New("the packs are held for a copy")
 
@@ -20,7 +23,7 @@ func (id ID) String() string { return fmt.Sprintf("%016x", uint64(id)) }
 
 // Store is a back end. It is safe for concurrent use.
 type Store interface {
-	// Create starts a blob. It fails if the ID is taken.
+	// Create starts a blob. It may fail if the ID is taken.
 	Create(id ID) (Writer, error)
 	// ReadAt fills p from offset off, or fails.
 	ReadAt(id ID, p []byte, off int64) error
@@ -38,13 +41,17 @@ type Store interface {
 	BeginRemoving() (end func(), err error)
 	// Remove deletes a blob. Repeating it is harmless.
 	Remove(id ID) error
+	// Settle returns once the blobs that have ended are where they are kept for good. After an error it can be tried again.
+	Settle() error
 	Close() error
 }
 
-// Writer fills a blob. Sync may overlap Append; no other calls overlap.
+// Writer fills a blob. Sync may overlap Append and End; no other calls overlap.
 type Writer interface {
 	// Append adds the parts. After an error the blob goes on from where it was.
 	Append(parts ...[]byte) error
+	// End says that nothing more will be appended, so that the blob can start on its way. It does not wait.
+	End()
 	// Sync returns once the blob and all that was appended are durable.
 	Sync() error
 	// Seal is the last Sync: the blob never changes again.

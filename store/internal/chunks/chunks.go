@@ -10,6 +10,7 @@ import (
 	"sync/atomic"
 
 	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/lru"
 	"cdmifs/store/internal/pack"
@@ -23,9 +24,15 @@ type Key struct {
 
 // Config is what a store works with.
 type Config struct {
-	Volume     pack.VolumeID
-	Meta       kv.Reader
-	Blobs      blob.Store
+	Volume pack.VolumeID
+	Meta   kv.Reader
+	Blobs  blob.Store
+	// Key encrypts the frames, unless it is nil.
+	Key *crypt.Key
+	// Shared means that other hosts read the commits, which so name only packs that have settled.
+	Shared bool
+	// Refresh, if set, catches up with another host's collector.
+	Refresh    func()
 	CacheBytes int64
 	Workers    int
 	ReadOnly   bool
@@ -69,7 +76,7 @@ type Store struct {
 
 // Open loads the store's totals. It reads nothing else.
 func Open(config Config) (*Store, error) {
-	decoder, err := pack.NewDecoder(config.Workers + 1)
+	decoder, err := pack.NewDecoder(config.Key, config.Workers+1)
 	if err != nil {
 		return nil, err
 	}
@@ -89,7 +96,7 @@ func Open(config Config) (*Store, error) {
 	s.recorded, err = s.counts, errors.Join(err, s.loadBadFrames())
 	for i := 0; i < config.Workers && err == nil; i++ {
 		var encoder *pack.Encoder
-		if encoder, err = pack.NewEncoder(); err == nil {
+		if encoder, err = pack.NewEncoder(config.Key); err == nil {
 			s.writers.Go(func() { s.writeFrames(encoder) })
 		}
 	}
@@ -109,6 +116,17 @@ func (s *Store) Counts() Counts {
 	return counts
 }
 
+// Reload follows another host's commits.
+func (s *Store) Reload() error {
+	counts, err := loadCounts(s.Meta)
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if err == nil {
+		s.counts = counts
+	}
+	return err
+}
+
 // UncommittedBytes is the memory taken by index changes that await a commit.
 func (s *Store) UncommittedBytes() int64 { return s.index.Bytes() }
 
@@ -116,7 +134,7 @@ func (s *Store) UncommittedBytes() int64 { return s.index.Bytes() }
 func (s *Store) Close() error {
 	close(s.sealed)
 	s.writers.Wait()
-	s.closePacks()
+	s.ClosePacks()
 	var err error
 	for p := range s.unsynced {
 		err = errors.Join(err, p.writer.Seal())

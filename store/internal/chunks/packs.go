@@ -107,26 +107,31 @@ func (s *Store) appendTo(st *stream, encoded pack.Encoded) (Home, error) {
 	s.counts.PackBytes += added
 	s.unsynced[p] = struct{}{}
 	if p.length += added; p.length >= PackTarget {
-		if p.closed, st.pack = true, nil; len(s.unsynced) >= mostUnsynced {
+		p.writer.End()
+		if p.closed, st.pack = true, nil; len(s.unsynced) >= mostUnsynced && !s.Shared {
 			s.Overdue()
 		}
 	}
 	return home, nil
 }
 
-// closePacks makes the next frames start new packs.
-func (s *Store) closePacks() {
+// ClosePacks makes the next frames start new packs. The next commit seals the old ones.
+func (s *Store) ClosePacks() { s.withPacksClosed(func() {}) }
+
+func (s *Store) withPacksClosed(work func()) {
 	for i := range s.streams {
-		st := &s.streams[i]
-		st.mu.Lock()
-		s.mu.Lock()
-		if p := st.pack; p != nil {
-			p.closed, st.pack = true, nil
+		s.streams[i].mu.Lock()
+		defer s.streams[i].mu.Unlock()
+	}
+	s.mu.Lock()
+	for i := range s.streams {
+		if p := s.streams[i].pack; p != nil {
+			p.closed, s.streams[i].pack = true, nil
 			s.unsynced[p] = struct{}{}
 		}
-		s.mu.Unlock()
-		st.mu.Unlock()
 	}
+	s.mu.Unlock()
+	work()
 }
 
 // Prepare makes every chunk put so far durable, and appends to batch the changes
@@ -139,11 +144,21 @@ func (s *Store) Prepare(batch []kv.Change) ([]kv.Change, error) {
 	// Side by side, syncs share the disk's flushes.
 	var syncs errgroup.Group
 	syncs.SetLimit(mostSyncs)
-	for _, sync := range s.freeze() {
+	var needed []func() error
+	if s.Shared {
+		s.withPacksClosed(func() { needed = s.freeze() })
+	} else {
+		needed = s.freeze()
+	}
+	for _, sync := range needed {
 		syncs.Go(sync)
 	}
 	if err := syncs.Wait(); err != nil {
 		return nil, fmt.Errorf("%w: %w", ErrSync, err)
+	} else if s.Shared {
+		if err := s.Blobs.Settle(); err != nil {
+			return nil, err
+		}
 	}
 	return s.index.AppendFrozen(batch), nil
 }

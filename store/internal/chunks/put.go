@@ -1,11 +1,13 @@
 package chunks
 
 import (
+	"errors"
 	"runtime"
 
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/buffers"
 	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/outage"
 	"cdmifs/store/internal/pack"
 )
 
@@ -101,7 +103,9 @@ func (s *Store) packSize(id blob.ID) int64 {
 		item.Value, err = s.Blobs.Size(id)
 		return err
 	})
-	if err != nil {
+	if errors.Is(err, outage.ErrUnreachable) { // nothing is known to be wrong with it
+		return blob.MaxSize
+	} else if err != nil {
 		return 0
 	}
 	defer s.sizes.Release(size)

@@ -10,6 +10,7 @@ import (
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/buffers"
 	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/outage"
 	"cdmifs/store/internal/pack"
 	"cdmifs/store/internal/wire"
 )
@@ -66,8 +67,8 @@ type readFunc func(id blob.ID, p []byte, off int64) error
 
 func (s *Store) viewData(id pack.ID, read readFunc, use func([]byte)) error {
 	if home, entry, found := s.hints.find(&id); found {
-		if _, err := s.viewAt(home, id, &entry, read, use); err == nil {
-			return nil
+		if _, err := s.viewAt(home, id, &entry, read, use); err == nil || errors.Is(err, outage.ErrUnreachable) {
+			return err
 		}
 	}
 	return s.view(Key{pack.Data, id}, read, use)
@@ -77,6 +78,9 @@ func (s *Store) view(key Key, read readFunc, use func([]byte)) error {
 	var tried Entry
 	var failure error
 	for !s.viewPending(key, use) {
+		if failure != nil && s.Refresh != nil {
+			s.Refresh()
+		}
 		entry, found, err := s.Lookup(key)
 		switch {
 		case err != nil:
@@ -91,7 +95,10 @@ func (s *Store) view(key Key, read readFunc, use func([]byte)) error {
 		}
 		tried, failure = entry, nil
 		for _, home := range entry.Homes() {
-			if _, err = s.viewAt(home, key.ID, &entry, read, use); err == nil {
+			if _, err = s.viewAt(home, key.ID, &entry, read, use); errors.Is(err, wire.ErrCorrupt) && !errors.Is(err, blob.ErrMissing) {
+				_, err = s.viewAt(home, key.ID, &entry, s.Blobs.Reread, use) // only a cache may be damaged
+			}
+			if err == nil {
 				s.noteDamage(key, entry, failure) // of an earlier copy, if any
 				return nil
 			}

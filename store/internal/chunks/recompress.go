@@ -36,7 +36,7 @@ func (r *Run) Recompress(ctx context.Context, before, deadline time.Time, frugal
 		}
 	}
 	r.store.mu.Unlock()
-	encoder, err := pack.NewTightEncoder(frugal)
+	encoder, err := pack.NewTightEncoder(r.store.Key, frugal)
 	if err != nil {
 		return false, err
 	}

@@ -15,8 +15,6 @@ import (
 )
 
 const (
-	// longestPack is above the length of any pack that a store writes.
-	longestPack     = PackTarget + 2*pack.MaxFrame
 	mostUncommitted = 8 << 20
 )
 
@@ -33,10 +31,10 @@ func (s *Store) Reindex(ctx context.Context, commit func() error, progress func(
 	if err := s.Blobs.List(func(id blob.ID, size int64) { sizes[id], total = size, total+size }); err != nil {
 		return err
 	}
-	data := make([]byte, longestPack)
+	data := make([]byte, blob.MaxSize)
 	for _, id := range slices.Sorted(maps.Keys(sizes)) {
 		if old, found := known[id]; !found || old.length != sizes[id] {
-			stored := data[:min(sizes[id], longestPack)]
+			stored := data[:min(sizes[id], blob.MaxSize)]
 			if err := cmp.Or(ctx.Err(), s.readAround(id, stored)); err != nil {
 				return err
 			}

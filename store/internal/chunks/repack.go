@@ -22,6 +22,12 @@ const (
 	mostSmallPacks = 32
 	// Garbage below this is not worth a rewrite. It covers the pack's header.
 	leastGarbage = 4 << 10
+
+	// Remote packs are rewritten only for more. A run moves up to a part of all their bytes, or the least if that is more.
+	remoteSparseDivisor, remoteThoroughDivisor = 2, 10
+	remoteShare, remoteLeast                   = 20, 1 << 30
+	// So many bytes are moved, or packs emptied, before those are removed.
+	groupBytes, groupPacks = 4 * PackTarget, 256
 )
 
 // reclaim removes the packs that nothing refers to, then rewrites sparse ones.
@@ -67,7 +73,12 @@ type packSet struct {
 // on a full disk each then makes room for the next.
 func (r *Run) choose(sizes map[blob.ID]int64, use map[blob.ID]packUse) []blob.ID {
 	divisor := int64(sparseDivisor)
-	if r.Thorough {
+	switch {
+	case r.Remote && r.Thorough:
+		divisor = remoteThoroughDivisor
+	case r.Remote:
+		divisor = remoteSparseDivisor
+	case r.Thorough:
 		divisor = thoroughDivisor
 	}
 	var chosen, small []blob.ID
@@ -84,7 +95,11 @@ func (r *Run) choose(sizes map[blob.ID]int64, use map[blob.ID]packUse) []blob.ID
 		chosen = append(chosen, small...)
 	}
 	slices.SortFunc(chosen, func(a, b blob.ID) int { return cmp.Compare(use[a].bytes, use[b].bytes) })
-	return chosen
+	allowed := max(remoteLeast, r.store.Counts().PackBytes/remoteShare)
+	return slices.DeleteFunc(chosen, func(id blob.ID) bool {
+		allowed -= use[id].bytes
+		return r.Remote && allowed < 0
+	})
 }
 
 // remove deletes packs, once the commit that stops referring to them is durable.
@@ -109,8 +124,12 @@ func (r *Run) remove(ids []blob.ID, packs packSet) error {
 	}
 	s.forgetBadFramesLocked(ids)
 	s.mu.Unlock()
-	if err := r.Commit(); err != nil {
+	if err := r.Commit(); err != nil || len(ids) == 0 {
 		return err
+	} else if r.Secure != nil {
+		if err := r.Secure(); err != nil {
+			return err
+		}
 	}
 	for _, id := range ids {
 		if err := s.Blobs.Remove(id); err != nil {
@@ -128,7 +147,19 @@ func (r *Run) rewrite(ctx context.Context, chosen []blob.ID, use map[blob.ID]pac
 	for _, id := range chosen {
 		total += use[id].bytes
 	}
-	return eachPack(ctx, r.View, chosen, use, r.Memory, func(id blob.ID, residents []resident) error {
+	var group []blob.ID
+	var moved int64
+	removeGroup := func() error {
+		if len(group) == 0 {
+			return nil
+		} else if err := r.remove(group, packs); err != nil {
+			return err
+		}
+		r.Result.RewrittenPacks, r.Result.FreedBytes = r.Result.RewrittenPacks+int64(len(group)), r.Result.FreedBytes-moved
+		group, moved = nil, 0
+		return nil
+	}
+	err := eachPack(ctx, r.View, chosen, use, r.Memory, func(id blob.ID, residents []resident) error {
 		if !r.NeedRoom(use[id].bytes) {
 			return space.ErrFull
 		}
@@ -146,13 +177,15 @@ func (r *Run) rewrite(ctx context.Context, chosen []blob.ID, use map[blob.ID]pac
 		if !emptied {
 			return r.Commit()
 		}
-		if err := r.remove([]blob.ID{id}, packs); err != nil {
-			return err
+		if group, moved = append(group, id), moved+use[id].bytes; r.Remote && moved < groupBytes && len(group) < groupPacks {
+			return nil
 		}
-		r.Result.RewrittenPacks++
-		r.Result.FreedBytes -= use[id].bytes
-		return nil
+		return removeGroup()
 	})
+	if err != nil {
+		return err
+	}
+	return removeGroup()
 }
 
 // Held reports whether someone has asked for no pack to be removed.

@@ -12,13 +12,13 @@ func (s *Store) NewStager() *Stager { return &Stager{store: s} }
 
 // Add may leave the chunk for Flush.
 func (g *Stager) Add(key Key) error {
-	const mostRun = 8 << 20
+	const mostRun, mostGap = 8 << 20, 1 << 20
 	entry, found, err := g.store.Lookup(key)
 	if !found || entry.copies == 0 { // it is still in memory, or else the read will say what is wrong
 		return err
 	}
 	home := entry.homes[0]
-	if home.Pack != g.start.Pack || home.At < g.start.At || int64(home.At) > g.end || home.At-g.start.At > mostRun {
+	if home.Pack != g.start.Pack || home.At < g.start.At || int64(home.At) > g.end+mostGap || home.At-g.start.At > mostRun {
 		err = g.Flush()
 		g.start = home
 	}

@@ -20,8 +20,11 @@ type RunConfig struct {
 	ScratchDir string
 	// Thorough rewrites packs for a smaller gain.
 	Thorough bool
-	// Commit makes everything so far durable.
-	Commit func() error
+	// Remote packs are dear to rewrite, and are removed in groups.
+	Remote bool
+	// Commit makes everything so far durable. Secure, if set, also brings it to where the packs are kept, and
+	// fails unless this process may still remove any that it has seen.
+	Commit, Secure func() error
 	// NeedRoom frees bytes on a full disk if it can, and says if they are free.
 	NeedRoom func(bytes int64) bool
 	// View returns the latest commit.
@@ -59,7 +62,7 @@ func (s *Store) Begin(config RunConfig) *Run {
 	s.mu.Lock()
 	s.run = r
 	s.mu.Unlock()
-	s.closePacks() // so a pack is either born in this run or complete at its commit
+	s.ClosePacks() // so a pack is either born in this run or complete at its commit
 	return r
 }
 

@@ -49,6 +49,20 @@ func (e *Engine) Prefetch(m filemap.Map, lo, hi int64) {
 	})
 }
 
+// Stage brings near the packed bytes from lo to hi. It looks up only some chunks: the others mostly lie between them.
+func (e *Engine) Stage(m filemap.Map, lo, hi int64) {
+	const every = 256 << 10
+	stager := e.chunks.NewStager()
+	_ = e.pages.Extents(m, lo, hi, func(x filemap.Extent) bool { // the read itself reports any fault
+		if x.End() <= lo && x.End() < hi {
+			return true
+		}
+		lo = x.Off + every
+		return stager.Add(chunks.Key{Kind: pack.Data, ID: x.ID}) == nil
+	})
+	_ = stager.Flush()
+}
+
 // Share returns the extents of m between lo and hi, moved by shift, for use in
 // another place. It stops early, at the offset returned, after most extents.
 func (e *Engine) Share(m filemap.Map, lo, hi, shift int64, most int) (extents []filemap.Extent, end int64, err error) {

@@ -7,7 +7,7 @@ import "errors"
 // ErrNotFound means that a key has no value.
 var ErrNotFound = errors.New("key not found")
 
-// Key is a non-empty byte string. Keys that start with a zero byte or "!"
+// Key is a non-empty byte string. Keys that start with a byte up to "!"
 // belong to the back end.
 type Key string
 
@@ -38,7 +38,7 @@ type Store interface {
 	Reader
 	// Commit applies all changes or none, and returns once they are durable.
 	// Calls do not overlap and name no key twice. After an error the outcome is
-	// unknown until the store is opened again.
+	// unknown until the store is opened again, unless the back end says otherwise.
 	Commit(changes []Change) error
 	// View holds the latest finished commit until the view is closed.
 	View() (View, error)
@@ -57,4 +57,12 @@ func Each(r Reader, prefix Key, visit func(key, value []byte) error) error {
 		return failed == nil
 	})
 	return errors.Join(failed, err)
+}
+
+// EachOwn is Each for all keys but the back end's.
+func EachOwn(r Reader, visit func(key, value []byte) error) (err error) {
+	for first := byte('!' + 1); first != 0 && err == nil; first++ {
+		err = Each(r, Key([]byte{first}), visit)
+	}
+	return err
 }

@@ -18,7 +18,7 @@ func TestLayerFollowsAModel(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	store, err := badgerkv.Open(t.TempDir(), badgerkv.Writable, slog.New(slog.DiscardHandler))
+	store, err := badgerkv.Open(t.TempDir(), badgerkv.Writable, nil, slog.New(slog.DiscardHandler))
 	must(err)
 	defer func() { must(store.Close()) }()
 	layer, model, rng := kv.NewLayer(store), kvtest.Model{}, rand.New(rand.NewPCG(5, 6))

@@ -9,6 +9,7 @@ import (
 	"github.com/klauspost/compress/zstd"
 
 	"cdmifs/store/internal/buffers"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/wire"
 )
 
@@ -23,6 +24,9 @@ const (
 
 	codecRaw  = 0
 	codecZstd = 1
+
+	cipherNone = 0
+	cipherGCM  = 1
 )
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
@@ -36,35 +40,39 @@ type Slot struct {
 // Encoder builds frames, one at a time.
 type Encoder struct {
 	zstd *zstd.Encoder
+	key  *crypt.Key
 	// raw counts the latest frames that did not compress.
 	raw int
 }
 
-// NewEncoder returns an encoder. It takes its memory at the first frame.
-func NewEncoder() (*Encoder, error) { return newEncoder(zstd.SpeedDefault) }
+// NewEncoder returns an encoder. It takes its memory at the first frame. With no key it does not encrypt.
+func NewEncoder(key *crypt.Key) (*Encoder, error) { return newEncoder(key, zstd.SpeedDefault) }
 
 // NewTightEncoder returns one that is ten times slower, and takes about 40 MiB unless it is frugal.
-func NewTightEncoder(frugal bool) (*Encoder, error) {
+func NewTightEncoder(key *crypt.Key, frugal bool) (*Encoder, error) {
 	if frugal {
-		return newEncoder(zstd.SpeedBetterCompression)
+		return newEncoder(key, zstd.SpeedBetterCompression)
 	}
-	return newEncoder(zstd.SpeedBestCompression)
+	return newEncoder(key, zstd.SpeedBestCompression)
 }
 
-func newEncoder(level zstd.EncoderLevel) (*Encoder, error) {
+func newEncoder(key *crypt.Key, level zstd.EncoderLevel) (*Encoder, error) {
 	// Every chunk is checked against its hash, so zstd's checksum adds nothing.
 	encoder, err := zstd.NewWriter(nil, zstd.WithEncoderLevel(level), zstd.WithEncoderConcurrency(1), zstd.WithWindowSize(zstdWindow), zstd.WithEncoderCRC(false))
-	return &Encoder{zstd: encoder}, err
+	return &Encoder{zstd: encoder, key: key}, err
 }
 
 // Decoder reads frames. It is safe for concurrent use.
-type Decoder struct{ zstd *zstd.Decoder }
+type Decoder struct {
+	zstd *zstd.Decoder
+	key  *crypt.Key
+}
 
-// NewDecoder returns a decoder that works on so many frames at once.
-func NewDecoder(workers int) (*Decoder, error) {
+// NewDecoder returns a decoder that works on so many frames at once. With a key it refuses those that are not encrypted.
+func NewDecoder(key *crypt.Key, workers int) (*Decoder, error) {
 	decoder, err := zstd.NewReader(nil, zstd.WithDecoderConcurrency(workers), zstd.WithDecoderMaxMemory(MaxFrame),
 		zstd.WithDecodeAllCapLimit(true))
-	return &Decoder{decoder}, err
+	return &Decoder{decoder, key}, err
 }
 
 // Encoded is a frame ready for a pack: Head, then Tail.
@@ -92,14 +100,49 @@ func (e *Encoder) Encode(kind Kind, slots []Slot, plain []byte) Encoded {
 		}
 	}
 	out.B = frame
-	header := append(frame[:0], frameMagic...)
-	header = append(header, byte(kind), codec, 0, 0)
-	for _, field := range [...]int{tableEnd - headerSize, encoded.Len() - tableEnd, len(plain)} {
-		header = binary.BigEndian.AppendUint32(header, uint32(field))
+	shape := header{kind, codec, cipherNone, tableEnd - headerSize, encoded.Len() - tableEnd, len(plain), crc32.Checksum(frame[headerSize:tableEnd], castagnoli)}
+	if e.key == nil {
+		shape.append(frame[:0])
+		return encoded
 	}
-	header = binary.BigEndian.AppendUint32(header, crc32.Checksum(frame[headerSize:tableEnd], castagnoli))
-	binary.BigEndian.PutUint32(frame[len(header):], crc32.Checksum(header, castagnoli))
-	return encoded
+	defer out.Release()
+	if encoded.Tail == nil {
+		encoded.Tail = frame[tableEnd:]
+	}
+	return e.seal(shape, frame[headerSize:tableEnd], encoded.Tail)
+}
+
+type header struct {
+	kind                  Kind
+	codec, cipher         byte
+	table, payload, plain int
+	tableSum              uint32
+}
+
+func (h *header) append(out []byte) []byte {
+	out = append(append(out, frameMagic...), byte(h.kind), h.codec, h.cipher, 0)
+	for _, field := range [...]uint32{uint32(h.table), uint32(h.payload), uint32(h.plain), h.tableSum} {
+		out = binary.BigEndian.AppendUint32(out, field)
+	}
+	return binary.BigEndian.AppendUint32(out, crc32.Checksum(out, castagnoli))
+}
+
+// seal encrypts the table and the payload. The header stays readable, so that frames can be found, and is covered by both tags.
+func (e *Encoder) seal(h header, table, payload []byte) Encoded {
+	h.cipher, h.table, h.payload, h.tableSum = cipherGCM, crypt.SaltSize+len(table)+crypt.TagSize, len(payload)+crypt.TagSize, 0
+	out := buffers.Get(headerSize + h.table + h.payload)
+	frame, message := e.key.Begin(h.append(out.B))
+	out.B = message.Seal(message.Seal(frame, table, frame[:headerSize]), payload, frame[:headerSize])
+	return Encoded{Head: out}
+}
+
+// open undoes seal, in place.
+func (c *Decoder) open(header, table, payload []byte) (_, _ []byte, err error) {
+	message := c.key.Resume(table[:min(len(table), crypt.SaltSize)])
+	if table, err = message.Open(table[min(len(table), crypt.SaltSize):], header); err == nil {
+		payload, err = message.Open(payload, header)
+	}
+	return table, payload, err
 }
 
 // Decoded is a frame's content. Its chunks are still to be checked.
@@ -167,11 +210,18 @@ func (c *Decoder) decode(stored *buffers.Buffer) (Decoded, error) {
 		return Decoded{}, fmt.Errorf("%w: bad frame header", wire.ErrCorrupt)
 	}
 	codec, cipher, tableEnd, plainLength := frame[5], frame[6], headerSize+field(8), field(16)
-	if cipher != 0 || tableEnd+field(12) != len(frame) || plainLength > MaxFrame {
+	if (cipher != cipherNone) != (c.key != nil) || cipher > cipherGCM || tableEnd+field(12) != len(frame) || plainLength > MaxFrame {
 		return Decoded{}, fmt.Errorf("%w: the frame is not what the index expects", wire.ErrCorrupt)
 	}
 	table, payload := frame[headerSize:tableEnd], frame[tableEnd:]
 	tableDamaged := field(20) != int(crc32.Checksum(table, castagnoli))
+	if c.key != nil {
+		var err error
+		if table, payload, err = c.open(frame[:headerSize], table, payload); err != nil {
+			return Decoded{}, fmt.Errorf("the frame: %w", err)
+		}
+		tableDamaged = false
+	}
 	if codec == codecRaw && len(payload) == plainLength {
 		return Decoded{payload, tableDamaged, table, stored}, nil
 	}

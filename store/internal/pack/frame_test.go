@@ -2,11 +2,14 @@ package pack
 
 import (
 	"bytes"
+	"encoding/binary"
 	"errors"
+	"hash/crc32"
 	"math/rand/v2"
 	"testing"
 
 	"cdmifs/store/internal/buffers"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/wire"
 )
 
@@ -17,8 +20,8 @@ type codec struct {
 
 func newCodec(t testing.TB) codec {
 	t.Helper()
-	encoder, encoderErr := NewEncoder()
-	decoder, err := NewDecoder(1)
+	encoder, encoderErr := NewEncoder(nil)
+	decoder, err := NewDecoder(nil, 1)
 	if err := errors.Join(encoderErr, err); err != nil {
 		t.Fatal(err)
 	}
@@ -96,5 +99,29 @@ func TestRandomLookingRepeatsAreFoundAgain(t *testing.T) {
 	}
 	if shrunk <= 2*retryEvery {
 		t.Errorf("only %d frames were compressed", shrunk)
+	}
+}
+
+func TestEveryByteOfAnEncryptedFrameIsCovered(t *testing.T) {
+	plain, sealing, text := newCodec(t), newCodec(t), []byte("some text, and some text, and some text, and some text, and some text")
+	key := crypt.NewKey()
+	sealing.Encoder.key, sealing.Decoder.key = key, key
+	for _, content := range [][]byte{text, text[:9]} {
+		frame, id := encode(sealing, content), Hash(content)
+		if decoded, err := decode(sealing, frame); err != nil || !bytes.Equal(decoded.Plain, content) || bytes.Contains(frame, id[:8]) || bytes.Contains(frame, text[:9]) {
+			t.Fatalf("%q gives %x, and then %v", content, frame, err)
+		}
+		for at := range frame {
+			forged := bytes.Clone(frame)
+			if forged[at] ^= 1; at < 24 { // as anyone can
+				binary.BigEndian.PutUint32(forged[24:], crc32.Checksum(forged[:24], castagnoli))
+			}
+			if _, err := decode(sealing, forged); !errors.Is(err, wire.ErrCorrupt) {
+				t.Errorf("a change to byte %d gives %v", at, err)
+			}
+		}
+	}
+	if _, err := decode(sealing, encode(plain, text)); !errors.Is(err, wire.ErrCorrupt) {
+		t.Errorf("a frame that is not encrypted gives %v", err)
 	}
 }

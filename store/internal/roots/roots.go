@@ -5,16 +5,11 @@ package roots
 import (
 	"bytes"
 	"crypto/sha256"
-	"errors"
 	"fmt"
-	"io"
-	"io/fs"
-	"os"
-	"path/filepath"
 	"slices"
 	"strconv"
 
-	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/crypt"
 	"cdmifs/store/internal/pack"
 	"cdmifs/store/internal/wire"
 )
@@ -27,24 +22,33 @@ type ID uint32
 
 func (id ID) String() string { return fmt.Sprintf("%08x", uint32(id)) }
 
-// Dir is the directory of one volume's files. Calls that change it do not overlap.
+// Files is the place where they are kept.
+type Files interface {
+	Names() ([]string, error)
+	// Get returns up to most bytes, or fs.ErrNotExist.
+	Get(name string, most int64) ([]byte, error)
+	// Put and Remove are durable, and harmless to repeat.
+	Put(name string, content []byte) error
+	Remove(name string) error
+}
+
+// Dir is the files of one volume. Calls that change it do not overlap.
 type Dir struct {
-	path   string
+	files  Files
 	header []byte
+	key    *crypt.Key
 }
 
-// New uses the directory at path.
-func New(path string, volume pack.VolumeID) *Dir {
-	return &Dir{path, append([]byte("CDMIRT\x00\x01"), volume[:]...)}
+// New encrypts the records unless the key is nil.
+func New(files Files, volume pack.VolumeID, key *crypt.Key) *Dir {
+	return &Dir{files, append([]byte("CDMIRT\x00\x01"), volume[:]...), key}
 }
-
-func (d *Dir) file(id ID) string { return filepath.Join(d.path, id.String()) }
 
 // List returns the IDs in order. It passes over files that are not named like one.
 func (d *Dir) List() (ids []ID, err error) {
-	entries, err := os.ReadDir(d.path)
-	for _, entry := range entries {
-		if number, err := strconv.ParseUint(entry.Name(), 16, 32); err == nil && ID(number).String() == entry.Name() {
+	names, err := d.files.Names()
+	for _, name := range names {
+		if number, err := strconv.ParseUint(name, 16, 32); err == nil && ID(number).String() == name {
 			ids = append(ids, ID(number))
 		}
 	}
@@ -53,12 +57,8 @@ func (d *Dir) List() (ids []ID, err error) {
 
 // Get returns a record.
 func (d *Dir) Get(id ID) ([]byte, error) {
-	file, err := os.Open(d.file(id))
+	stored, err := d.files.Get(id.String(), MaxRecord+1024)
 	if err != nil {
-		return nil, err
-	}
-	stored, err := io.ReadAll(io.LimitReader(file, MaxRecord+1024))
-	if err = errors.Join(err, file.Close()); err != nil {
 		return nil, err
 	}
 	body := stored[:max(0, len(stored)-sha256.Size)]
@@ -68,38 +68,21 @@ func (d *Dir) Get(id ID) ([]byte, error) {
 	record, ours := bytes.CutPrefix(body, d.header)
 	if !ours {
 		return nil, fmt.Errorf("%w: it belongs to another volume", wire.ErrCorrupt)
+	} else if d.key != nil {
+		return d.key.Open(record, d.header)
 	}
 	return record, nil
 }
 
 // Put returns once the record is durable.
 func (d *Dir) Put(id ID, record []byte) error {
-	if err := os.MkdirAll(d.path, 0o700); err != nil {
-		return err
-	}
-	draft := d.path + ".new" // outside, where a copy of the directory does not meet it
-	file, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
+	if d.key != nil {
+		record = d.key.Seal(record, d.header)
 	}
 	body := slices.Concat(d.header, record)
 	sum := sha256.Sum256(body)
-	_, err = file.Write(append(body, sum[:]...))
-	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
-		return err
-	}
-	if err := os.Rename(draft, d.file(id)); err != nil {
-		return err
-	}
-	return dirblob.SyncDir(d.path)
+	return d.files.Put(id.String(), append(body, sum[:]...))
 }
 
 // Remove returns once the file is gone for good. Repeating it is harmless.
-func (d *Dir) Remove(id ID) error {
-	if err := os.Remove(d.file(id)); errors.Is(err, fs.ErrNotExist) {
-		return nil
-	} else if err != nil {
-		return err
-	}
-	return dirblob.SyncDir(d.path)
-}
+func (d *Dir) Remove(id ID) error { return d.files.Remove(id.String()) }

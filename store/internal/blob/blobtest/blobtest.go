@@ -4,6 +4,7 @@ package blobtest
 import (
 	"errors"
 	"maps"
+	"math/rand/v2"
 	"testing"
 
 	"cdmifs/store/internal/blob"
@@ -23,7 +24,7 @@ func Run(t *testing.T, store blob.Store) {
 		for _, read := range []func(blob.ID, []byte, int64) error{store.ReadAt, store.ReadOnce, store.Reread} {
 			got := make([]byte, len(want))
 			if err := read(id, got, off); !errors.Is(err, wantErr) || (err == nil && string(got) != want) {
-				t.Fatalf("at %d: got %q, %v; want %q, %v", off, got, err, want, wantErr)
+				t.Fatalf("at %d: got %.40q, %v; want %.40q, %v", off, got, err, want, wantErr)
 			}
 		}
 	}
@@ -45,9 +46,10 @@ func Run(t *testing.T, store blob.Store) {
 	must(store.Stage(id, 4, 9))
 	expect(4, "two three", nil)
 	expect(8, "three!", blob.ErrMissing)
-	if _, err := store.Create(id); err == nil {
-		t.Fatal("a blob was made twice")
-	}
+	must(store.Settle())
+	expect(0, "one two three", nil)
+	expect(8, "three!", blob.ErrMissing)
+	expect(1<<21, "x", blob.ErrMissing)
 	if size, err := store.Size(id); size != 13 || err != nil {
 		t.Fatalf("size is %d, %v", size, err)
 	}
@@ -64,5 +66,15 @@ func Run(t *testing.T, store blob.Store) {
 		t.Fatalf("the size of a removed blob gave %v", err)
 	}
 	expectList(map[blob.ID]int64{other: 1})
+
+	large, random := make([]byte, 11<<20+5), rand.NewChaCha8([32]byte{})
+	_, _ = random.Read(large) // never fails
+	w, err = store.Create(id)
+	must(err)
+	must(errors.Join(w.Append(large), w.Seal(), store.Settle()))
+	for range 30 {
+		off := random.Uint64() % uint64(len(large))
+		expect(int64(off), string(large[off:min(uint64(len(large)), off+1+random.Uint64()%(3<<20))]), nil)
+	}
 	must(store.Close())
 }

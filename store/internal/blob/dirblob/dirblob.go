@@ -24,8 +24,10 @@ const mostOpenFiles = 128
 
 // Store implements blob.Store.
 type Store struct {
-	dir      string
-	files    *lru.Cache[fileKey, *os.File]
+	dir   string
+	files *lru.Cache[fileKey, *os.File]
+	// passing blobs are soon read again and removed, so they stay in the page cache.
+	passing  bool
 	noDirect atomic.Bool
 	// staged remembers the latest blobs that were.
 	staged [1024]atomic.Uint64
@@ -46,6 +48,13 @@ func New(dir string) *Store {
 	return &Store{dir: dir, files: lru.New[fileKey](mostOpenFiles,
 		func(**os.File) int64 { return 1 },
 		func(file **os.File) { _ = (*file).Close() })} // it was only read
+}
+
+// NewSpool is New for blobs that are on their way to another place. Their removal is durable.
+func NewSpool(dir string) *Store {
+	s := New(dir)
+	s.passing = true
+	return s
 }
 
 func (s *Store) path(id blob.ID) string {
@@ -186,9 +195,14 @@ func (s *Store) Remove(id blob.ID) error {
 	s.files.Forget(fileKey{id, unix.O_DIRECT})
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil
+	} else if err == nil && s.passing {
+		return SyncDir(filepath.Dir(s.path(id)))
 	}
 	return err
 }
+
+// Settle implements blob.Store.
+func (s *Store) Settle() error { return nil }
 
 // Close implements blob.Store.
 func (s *Store) Close() error {

@@ -14,7 +14,9 @@ import (
 // to start, so that a sync finds little left to do.
 const writeBackStep = 4 << 20
 
-type writer struct {
+// Writer implements blob.Writer.
+type Writer struct {
+	passing bool
 	file    *os.File
 	length  int64
 	started int64 // bytes that the disk has been told to write
@@ -22,7 +24,10 @@ type writer struct {
 }
 
 // Create implements blob.Store.
-func (s *Store) Create(id blob.ID) (blob.Writer, error) {
+func (s *Store) Create(id blob.ID) (blob.Writer, error) { return s.Begin(id) }
+
+// Begin is Create for a caller that needs all of a Writer.
+func (s *Store) Begin(id blob.ID) (*Writer, error) {
 	path := s.path(id)
 	if err := os.MkdirAll(filepath.Dir(path), 0o700); err != nil {
 		return nil, err
@@ -31,10 +36,11 @@ func (s *Store) Create(id blob.ID) (blob.Writer, error) {
 	if err != nil {
 		return nil, err
 	}
-	return &writer{file: file}, nil
+	return &Writer{file: file, passing: s.passing}, nil
 }
 
-func (w *writer) Append(parts ...[]byte) error {
+// Append implements blob.Writer.
+func (w *Writer) Append(parts ...[]byte) error {
 	end := w.length
 	for _, part := range parts {
 		if _, err := w.file.WriteAt(part, end); err != nil {
@@ -43,7 +49,7 @@ func (w *writer) Append(parts ...[]byte) error {
 		end += int64(len(part))
 	}
 	w.length = end
-	if whole := end &^ (writeBackStep - 1); whole > w.started {
+	if whole := end &^ (writeBackStep - 1); whole > w.started && !w.passing {
 		// Only a hint: Sync reports any failure.
 		_ = unix.SyncFileRange(int(w.file.Fd()), w.started, whole-w.started, unix.SYNC_FILE_RANGE_WRITE)
 		w.dropWritten(w.started)
@@ -52,7 +58,14 @@ func (w *writer) Append(parts ...[]byte) error {
 	return nil
 }
 
-func (w *writer) Sync() error {
+// End implements blob.Writer.
+func (w *Writer) End() {}
+
+// Close is Seal with no sync.
+func (w *Writer) Close() error { return w.file.Close() }
+
+// Sync implements blob.Writer.
+func (w *Writer) Sync() error {
 	if err := w.file.Sync(); err != nil || w.named {
 		return err
 	}
@@ -62,7 +75,8 @@ func (w *writer) Sync() error {
 	return err
 }
 
-func (w *writer) Seal() error {
+// Seal implements blob.Writer.
+func (w *Writer) Seal() error {
 	err := w.Sync()
 	w.dropWritten(w.started)
 	return errors.Join(err, w.file.Close())
@@ -70,7 +84,7 @@ func (w *writer) Seal() error {
 
 // dropWritten frees the pages before end that have reached the disk. A backup is
 // seldom read soon, and would push all else out of the page cache.
-func (w *writer) dropWritten(end int64) {
+func (w *Writer) dropWritten(end int64) {
 	if end > 0 {
 		_ = unix.Fadvise(int(w.file.Fd()), 0, end, unix.FADV_DONTNEED) // only a hint
 	}
@@ -83,4 +97,19 @@ func SyncDir(path string) error {
 		return err
 	}
 	return errors.Join(dir.Sync(), dir.Close())
+}
+
+// WriteFile replaces a file durably, by way of a draft on the same filesystem.
+func WriteFile(path, draft string, content []byte) error {
+	file, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
+	if err != nil {
+		return err
+	}
+	_, err = file.Write(content)
+	if err = errors.Join(err, file.Sync(), file.Close()); err != nil {
+		return err
+	} else if err := os.Rename(draft, path); err != nil {
+		return err
+	}
+	return SyncDir(filepath.Dir(path))
 }

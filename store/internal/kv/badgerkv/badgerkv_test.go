@@ -26,7 +26,7 @@ func must(t *testing.T, err error) {
 
 func open(t *testing.T, dir string) *Store {
 	t.Helper()
-	s, err := Open(dir, Writable, slog.New(slog.DiscardHandler))
+	s, err := Open(dir, Writable, nil, slog.New(slog.DiscardHandler))
 	must(t, err)
 	return s
 }
@@ -102,10 +102,10 @@ func expectOnlyReadable(t *testing.T, dir string) {
 	t.Helper()
 	before, _ := filepath.Glob(filepath.Join(dir, "*"))
 	for range 6 {
-		if _, err := Open(dir, Writable, slog.New(slog.DiscardHandler)); !errors.Is(err, wire.ErrCorrupt) {
+		if _, err := Open(dir, Writable, nil, slog.New(slog.DiscardHandler)); !errors.Is(err, wire.ErrCorrupt) {
 			t.Fatalf("opening for writing gave %v", err)
 		}
-		s, err := Open(dir, Frozen, slog.New(slog.DiscardHandler))
+		s, err := Open(dir, Frozen, nil, slog.New(slog.DiscardHandler))
 		must(t, err)
 		if s.rest(); !errors.Is(s.Damage(), wire.ErrCorrupt) || s.Commit(nil) == nil {
 			t.Errorf("the damage is %v, or it took a commit", s.Damage())

@@ -24,6 +24,8 @@ const (
 	// witnessName holds a version that was once finished. A store that shows an
 	// older one has lost a table, and must not be taken for the truth.
 	witnessName = "WITNESS"
+
+	blockCache, indexCache = 8 << 20, 32 << 20
 )
 
 // ErrNeedsRecovery means that a store was not closed, so even reading it takes a write.
@@ -47,13 +49,13 @@ func Exists(dir string) bool {
 	return err == nil
 }
 
-// Open opens the store in dir, or makes it. The caller keeps other processes out.
+// Open opens the store in dir, or makes it. The caller keeps other processes out. With no key it is not encrypted.
 // A damaged store opens only for reading, and Damage then says so.
-func Open(dir string, mode Mode, log *slog.Logger) (*Store, error) {
+func Open(dir string, mode Mode, key []byte, log *slog.Logger) (*Store, error) {
 	if mode == Writable && Exists(dir) {
-		s, err := Open(dir, Frozen, log)
+		s, err := Open(dir, Frozen, key, log)
 		if errors.Is(err, ErrNeedsRecovery) {
-			s, err = Open(dir, Recovered, log)
+			s, err = Open(dir, Recovered, key, log)
 		}
 		if err != nil {
 			return nil, err
@@ -62,7 +64,7 @@ func Open(dir string, mode Mode, log *slog.Logger) (*Store, error) {
 			return nil, err
 		}
 	}
-	db, err := openBadger(dir, mode, log)
+	db, err := openBadger(dir, mode, key, log)
 	if err != nil {
 		return nil, err
 	}
@@ -80,7 +82,7 @@ func Open(dir string, mode Mode, log *slog.Logger) (*Store, error) {
 	return s, nil
 }
 
-func openBadger(dir string, mode Mode, log *slog.Logger) (*badger.DB, error) {
+func openBadger(dir string, mode Mode, key []byte, log *slog.Logger) (*badger.DB, error) {
 	logs, err := findLogs(dir, mode != Frozen)
 	if err != nil {
 		return nil, err
@@ -100,6 +102,9 @@ func openBadger(dir string, mode Mode, log *slog.Logger) (*badger.DB, error) {
 		WithCompression(options.None). // fingerprints do not compress
 		WithBlockCacheSize(0).         // plain blocks are read from the page cache
 		WithChecksumVerificationMode(options.OnBlockRead)
+	if key != nil { // what is decrypted is worth keeping
+		opts = opts.WithEncryptionKey(key).WithBlockCacheSize(blockCache).WithIndexCacheSize(indexCache)
+	}
 	if mode != Writable {
 		opts = opts.WithNumCompactors(0).WithNumLevelZeroTablesStall(math.MaxInt32)
 		if err := checkTables(dir, &opts); err != nil {

@@ -8,8 +8,10 @@ import (
 	"path/filepath"
 
 	"github.com/dgraph-io/badger/v4"
+	"github.com/dgraph-io/badger/v4/fb"
 	"github.com/dgraph-io/badger/v4/options"
 	"github.com/dgraph-io/badger/v4/table"
+	"github.com/dgraph-io/ristretto/v2"
 	"github.com/dgraph-io/ristretto/v2/z"
 
 	"cdmifs/store/internal/wire"
@@ -29,10 +31,22 @@ func checkTables(dir string, opts *badger.Options) error {
 	if err != nil {
 		return fmt.Errorf("%w: %q: %.200s", wire.ErrCorrupt, file.Name(), err.Error())
 	}
-	for id := range manifest.Tables {
+	tableOpts := table.Options{ChkMode: options.OnBlockRead}
+	keys, err := badger.OpenKeyRegistry(badger.KeyRegistryOptions{Dir: dir, ReadOnly: true, EncryptionKey: opts.EncryptionKey})
+	if err != nil {
+		return fmt.Errorf("%w: the keys of %q: %.200s", wire.ErrCorrupt, dir, err.Error())
+	}
+	if len(opts.EncryptionKey) > 0 {
+		if tableOpts.IndexCache, err = ristretto.NewCache(&ristretto.Config[uint64, *fb.TableIndex]{NumCounters: 64, MaxCost: 1, BufferItems: 64}); err != nil {
+			return err
+		}
+		defer tableOpts.IndexCache.Close()
+	}
+	for id, entry := range manifest.Tables {
+		tableOpts.DataKey, _ = keys.DataKey(entry.KeyID) // without it the table does not open
 		path := table.NewFilename(id, dir)
 		mapped, err := z.OpenMmapFile(path, os.O_RDONLY, 0)
-		if info, statErr := os.Stat(path); errors.Is(statErr, fs.ErrNotExist) || (statErr == nil && info.Size() == 0) || (err == nil && !opens(mapped)) {
+		if info, statErr := os.Stat(path); errors.Is(statErr, fs.ErrNotExist) || (statErr == nil && info.Size() == 0) || (err == nil && !opens(mapped, tableOpts)) {
 			return fmt.Errorf("%w: the table %q is missing or unreadable", wire.ErrCorrupt, path)
 		} else if err != nil {
 			return err
@@ -41,11 +55,11 @@ func checkTables(dir string, opts *badger.Options) error {
 	return nil
 }
 
-func opens(mapped *z.MmapFile) (sound bool) {
+func opens(mapped *z.MmapFile, opts table.Options) (sound bool) {
 	defer func() {
 		_ = recover()        // and sound stays false
 		_ = mapped.Close(-1) // it was only read
 	}()
-	t, err := table.OpenTable(mapped, table.Options{ChkMode: options.OnBlockRead})
+	t, err := table.OpenTable(mapped, opts)
 	return err == nil && len(t.Biggest()) > 0
 }

@@ -1,0 +1,182 @@
+// Package s3blob keeps blobs in a bucket. A blob is written to a local spool, and leaves that only once the bucket has
+// it. Reads go through a bounded cache on the local disk.
+package s3blob
+
+import (
+	"errors"
+	"fmt"
+	"io/fs"
+	"math"
+	"strconv"
+	"sync"
+
+	"cdmifs/store/internal/blob"
+	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/lru"
+	"cdmifs/store/internal/outage"
+	"cdmifs/store/internal/s3"
+)
+
+// Dir is where the blobs lie under the bucket's prefix.
+const Dir = "packs/"
+
+// Spooling says what the spool is good for.
+type Spooling uint8
+
+// The choices.
+const (
+	// Durable spools are synced, and what a crash leaves in them is uploaded.
+	Durable Spooling = iota
+	// Disposable ones are not: nothing relies on a blob before the bucket has it.
+	Disposable
+	// Frozen ones are only read.
+	Frozen
+)
+
+// Config is what a store works with.
+type Config struct {
+	Bucket   *s3.Bucket
+	SpoolDir string
+	Spooling Spooling
+	// SpoolBytes of blobs that wait hold writers back. CacheBytes bounds the cache.
+	SpoolBytes, CacheBytes int64
+}
+
+// Store implements blob.Store.
+type Store struct {
+	Config
+	spool *dirblob.Store
+	queue
+	cache   *cache
+	rereads window
+	sizes   *lru.Cache[blob.ID, int64]
+	running sync.WaitGroup
+}
+
+// Open goes on with the uploads that were left.
+func Open(config Config) (*Store, error) {
+	s := &Store{Config: config, spool: dirblob.NewSpool(config.SpoolDir), sizes: lru.New[blob.ID](4096, func(*int64) int64 { return 1 }, nil)}
+	s.cache = newCache(s)
+	s.init()
+	var err error
+	listErr := s.spool.List(func(id blob.ID, size int64) {
+		if s.Spooling == Disposable || (size == 0 && s.Spooling == Durable) {
+			err = errors.Join(err, s.spool.Remove(id))
+		} else if s.spooled[id] = (&spooled{id: id, size: size}); s.Spooling == Durable {
+			s.enqueue(s.spooled[id])
+		}
+	})
+	return s, errors.Join(err, listErr)
+}
+
+func nameOf(id blob.ID) string { return Dir + id.String()[:2] + "/" + id.String() }
+
+func missing(err error) error {
+	if errors.Is(err, fs.ErrNotExist) {
+		return blob.ErrMissing
+	}
+	return err
+}
+
+// read asks the spool first. What leaves it meanwhile is in the bucket by then.
+func (s *Store) read(id blob.ID, p []byte, off int64, remote func(blob.ID, []byte, int64) error) error {
+	if s.inSpool(id) {
+		if err := s.spool.ReadAt(id, p, off); !errors.Is(err, blob.ErrMissing) {
+			return err
+		}
+	}
+	return missing(remote(id, p, off))
+}
+
+// ReadAt implements blob.Store.
+func (s *Store) ReadAt(id blob.ID, p []byte, off int64) error {
+	return s.read(id, p, off, s.cache.read)
+}
+
+// ReadOnce implements blob.Store. The cache is what joins and overlaps a stream's requests.
+func (s *Store) ReadOnce(id blob.ID, p []byte, off int64) error { return s.ReadAt(id, p, off) }
+
+// Reread implements blob.Store.
+func (s *Store) Reread(id blob.ID, p []byte, off int64) error {
+	s.cache.forget(id, off, off+int64(len(p))) // it may be the cache that is damaged
+	return s.read(id, p, off, func(id blob.ID, p []byte, off int64) error { return s.rereads.read(s.Bucket, id, p, off) })
+}
+
+// Stage implements blob.Store.
+func (s *Store) Stage(id blob.ID, off, length int64) error {
+	if s.inSpool(id) {
+		return nil
+	}
+	return missing(s.cache.stage(id, off, off+length))
+}
+
+// Size implements blob.Store. It does not wait for a bucket that fails, so that writing can go on.
+func (s *Store) Size(id blob.ID) (int64, error) {
+	if size, err := s.spool.Size(id); !errors.Is(err, blob.ErrMissing) {
+		return size, err
+	} else if _, failure := s.Bucket.Watch.Failure(); failure != nil {
+		return 0, failure
+	}
+	size, err := s.Bucket.TrySize(nameOf(id))
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		return 0, fmt.Errorf("%s %w: %s", s.Bucket, outage.ErrUnreachable, err.Error())
+	}
+	return size, missing(err)
+}
+
+// knownSize is what a read has learnt, or else more than any.
+func (s *Store) knownSize(id blob.ID, learnt int64) int64 {
+	item, err := s.sizes.Get(id, func(item *lru.Item[blob.ID, int64]) error {
+		if item.Value = learnt; learnt == 0 {
+			return fs.ErrNotExist
+		}
+		return nil
+	})
+	if err != nil {
+		return math.MaxInt64
+	}
+	defer s.sizes.Release(item)
+	return item.Value
+}
+
+// List implements blob.Store.
+func (s *Store) List(visit func(id blob.ID, size int64)) error {
+	local := map[blob.ID]bool{}
+	if err := s.spool.List(func(id blob.ID, size int64) {
+		local[id] = true
+		visit(id, size)
+	}); err != nil {
+		return err
+	}
+	return s.Bucket.List(Dir, func(name string, size int64) {
+		number, err := strconv.ParseUint(name[max(0, len(name)-16):], 16, 64)
+		if id := blob.ID(number); err == nil && nameOf(id) == Dir+name && !local[id] {
+			visit(id, size)
+		}
+	})
+}
+
+// BeginRemoving implements blob.Store. A hold is one on this host's spool.
+func (s *Store) BeginRemoving() (end func(), err error) { return s.spool.BeginRemoving() }
+
+// Remove implements blob.Store.
+func (s *Store) Remove(id blob.ID) error {
+	s.withdraw(id)
+	defer s.cache.forget(id, 0, blob.MaxSize)
+	defer s.rereads.forget()
+	return errors.Join(s.spool.Remove(id), s.Bucket.Remove(nameOf(id)))
+}
+
+// Close implements blob.Store. It waits for the uploads.
+func (s *Store) Close() error {
+	err := s.Settle()
+	if err != nil && s.Spooling == Durable {
+		err = fmt.Errorf("%w; %d MiB are safe in %q, and are uploaded at the next mount", err, s.Backlog()>>20+1, s.SpoolDir)
+	}
+	s.mu.Lock()
+	s.closed = true
+	s.mu.Unlock()
+	s.Bucket.Close()
+	s.running.Wait()
+	return errors.Join(err, s.cache.close(), s.spool.Close())
+}

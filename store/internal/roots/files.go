@@ -1,0 +1,68 @@
+package roots
+
+import (
+	"errors"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+
+	"cdmifs/store/internal/blob/dirblob"
+	"cdmifs/store/internal/s3"
+)
+
+// Local returns the files of a directory.
+func Local(path string) Files { return local(path) }
+
+type local string
+
+func (l local) Names() (names []string, err error) {
+	entries, err := os.ReadDir(string(l))
+	for _, entry := range entries {
+		names = append(names, entry.Name())
+	}
+	return names, err
+}
+
+func (l local) Get(name string, most int64) ([]byte, error) {
+	file, err := os.Open(filepath.Join(string(l), name))
+	if err != nil {
+		return nil, err
+	}
+	stored, err := io.ReadAll(io.LimitReader(file, most))
+	return stored, errors.Join(err, file.Close())
+}
+
+func (l local) Put(name string, content []byte) error {
+	if err := os.MkdirAll(string(l), 0o700); err != nil {
+		return err
+	}
+	// The draft lies outside, where a copy of the directory does not meet it.
+	return dirblob.WriteFile(filepath.Join(string(l), name), string(l)+".new", content)
+}
+
+func (l local) Remove(name string) error {
+	if err := os.Remove(filepath.Join(string(l), name)); errors.Is(err, fs.ErrNotExist) {
+		return nil
+	} else if err != nil {
+		return err
+	}
+	return dirblob.SyncDir(string(l))
+}
+
+// Remote returns the objects beneath a directory of a bucket.
+func Remote(bucket *s3.Bucket, dir string) Files { return remote{bucket, dir + "/"} }
+
+type remote struct {
+	bucket *s3.Bucket
+	dir    string
+}
+
+func (r remote) Names() (names []string, err error) {
+	err = r.bucket.List(r.dir, func(name string, _ int64) { names = append(names, name) })
+	return names, err
+}
+
+func (r remote) Get(name string, most int64) ([]byte, error) { return r.bucket.Get(r.dir+name, most) }
+func (r remote) Put(name string, content []byte) error       { return r.bucket.Put(r.dir+name, content) }
+func (r remote) Remove(name string) error                    { return r.bucket.Remove(r.dir + name) }
