@@ -1,7 +1,7 @@
 version: "2"
 
 run:
-  build-tags: [scale]
+  build-tags: [scale, install, soak]
 
 linters:
   default: standard
@@ -38,7 +38,7 @@ linters:
             - { pkg: net/http, desc: only the client of S3 knows HTTP }
         fronts:
           files: ["**/fs/*.go", "**/internal/control/**", "**/internal/mounts/**", "**/internal/cdmihttp/**", "**/internal/ds3/**", "**/internal/httpfront/**",
-            "**/internal/mirror/**", "**/internal/client/**"]
+            "**/internal/mirror/**", "**/internal/client/**", "**/internal/metrics/**"]
           deny:
             - { pkg: cdmifs/internal/daemon, desc: the daemon wires the fronts }
         jobs:

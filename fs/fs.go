@@ -9,6 +9,7 @@ import (
 	"log/slog"
 	"math"
 	"syscall"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 
@@ -34,6 +35,7 @@ type front struct {
 	serving context.Context
 	device  *device
 	log     *slog.Logger
+	observe func(operation, result string, took time.Duration)
 	control string
 	trust   uint64 // seconds
 	// syncDirs commits each change to a directory before it is answered.

@@ -1,6 +1,7 @@
 package fs
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"runtime"
@@ -220,8 +221,15 @@ func (w *worker) answer(request []byte) {
 		w.device.mapsDirectFiles.Store(offered.Flags&fuse.CAP_INIT_EXT != 0 && offered.Flags64()&fuse.CAP_DIRECT_IO_ALLOW_MMAP != 0)
 		defer close(w.ready)
 	}
+	var began time.Time
+	if w.front.observe != nil {
+		began = time.Now()
+	}
 	reply := w.replyTo(header, request)
-	w.send(reply)
+	if w.send(reply); w.front.observe != nil && len(reply) > 0 {
+		result := cmp.Or(unix.ErrnoName(unix.Errno(-as[fuse.OutHeader](reply).Status)), "ok")
+		w.front.observe(opcode(header.Opcode).String(), result, time.Since(began))
+	}
 	w.eager = len(request)+len(reply) < largeTransfer && runtime.NumCPU() > 1
 }
 

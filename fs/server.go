@@ -10,6 +10,7 @@ import (
 	"runtime/debug"
 	"strconv"
 	"sync"
+	"time"
 
 	"github.com/hanwen/go-fuse/v2/fuse"
 	"golang.org/x/sys/unix"
@@ -32,6 +33,8 @@ type Options struct {
 	// Memory is the budget of the whole process; zero means the store's default.
 	Memory int64
 	Log    *slog.Logger
+	// Observe, if set, hears of each request, and of its errno or "ok".
+	Observe func(operation, result string, took time.Duration)
 }
 
 // Server is a mounted volume.
@@ -51,7 +54,7 @@ func Mount(view *objects.Service, dir string, opts Options) (*Server, error) {
 	serving, stopServing := context.WithCancel(context.Background())
 	f := &front{
 		serving: serving, noSpecial: opts.NoSpecial, jobsAlias: fmt.Sprintf("%s.%x", store.JobsName, view.Volume.ID()),
-		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: view.Volume, objects: view, device: &device{fd: fd}, log: opts.Log, control: opts.Control,
+		RawFileSystem: fuse.NewDefaultRawFileSystem(), volume: view.Volume, objects: view, device: &device{fd: fd}, log: opts.Log, control: opts.Control, observe: opts.Observe,
 		syncDirs: opts.Flags&(unix.MS_DIRSYNC|unix.MS_SYNCHRONOUS) != 0, direct: directFiles{writers: map[store.Ino]int{}},
 	}
 	f.volume.OnStale(f.forgetStale)

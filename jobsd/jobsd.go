@@ -39,8 +39,9 @@ type Daemon struct {
 	steering [64]sync.Mutex
 	parsing  *semaphore.Weighted
 
-	mu   sync.Mutex
-	live map[store.Ino]*job
+	mu       sync.Mutex
+	live     map[store.Ino]*job
+	outcomes Tally
 
 	ctx     context.Context
 	stop    context.CancelFunc
@@ -104,18 +105,6 @@ func (d *Daemon) find(ino store.Ino) *job {
 	d.mu.Lock()
 	defer d.mu.Unlock()
 	return d.live[ino]
-}
-
-// Unfinished counts the jobs that have not ended.
-func (d *Daemon) Unfinished() (count int) {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	for _, j := range d.live {
-		if r := j.snapshot(); !r.Status.ended() {
-			count++
-		}
-	}
-	return count
 }
 
 func weight(valueBytes int64) int64 { return 2 + valueBytes>>20 }

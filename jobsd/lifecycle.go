@@ -142,6 +142,7 @@ func (a *attempt) finish(last status, detail string) error {
 	if err != nil {
 		return err
 	}
+	a.countEnd(last)
 	return a.volume.Commit()
 }
 

@@ -25,6 +25,8 @@ type committer struct {
 	shown      atomic.Pointer[totals]
 	unmeasured int64 // bytes committed since metaBytes was taken
 	metaBytes  atomic.Int64
+
+	commits, failedCommits, commitTime atomic.Int64
 }
 
 // Sync makes every change so far durable, the buffered writes of open files too.
@@ -68,12 +70,15 @@ func (v *Volume) commitLocked(instant bool) error {
 	if err := v.writable(); err != nil {
 		return err
 	}
-	number := v.begun.Add(1)
+	number, began := v.begun.Add(1), time.Now()
 	if err := v.runCommit(instant); err != nil {
+		v.failedCommits.Add(1)
 		v.changes.signal() // to try again
 		return fullOr(err)
 	}
 	v.finished = number
+	v.commits.Add(1)
+	v.commitTime.Add(int64(time.Since(began)))
 	return nil
 }
 

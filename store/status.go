@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"errors"
+	"time"
 
 	"cdmifs/store/internal/space"
 )
@@ -26,6 +27,11 @@ type Status struct {
 	Packs         int64
 	DamagedChunks int64
 	Snapshots     int64
+
+	// These count from the opening, but for CacheBytes.
+	CacheBytes, CacheHits, CacheMisses int64
+	Commits, FailedCommits             int64
+	CommitTime                         time.Duration
 
 	// PacksAt and MetaAt are the URLs of its servers, if it has any. UploadBytes wait for the bucket.
 	PacksAt, MetaAt string
@@ -91,6 +97,8 @@ func (v *Volume) Glance() (Status, error) {
 	counts := v.chunks.Counts()
 	s.UniqueBytes, s.Chunks, s.DamagedChunks = counts.DataBytes, counts.DataChunks, counts.Damaged
 	s.StoredBytes, s.Packs, s.MetadataBytes = counts.PackBytes, counts.Packs, v.meta.Size()
+	s.CacheBytes, s.CacheHits, s.CacheMisses = v.chunks.CacheUse()
+	s.Commits, s.FailedCommits, s.CommitTime = v.commits.Load(), v.failedCommits.Load(), time.Duration(v.commitTime.Load())
 	room, err := v.Room()
 	s.FreeBytes, s.Full = room.Free, room.Free < mostPerWrite && !v.opts.ReadOnly
 	return s, err

@@ -8,6 +8,7 @@ import (
 	"fmt"
 	"os"
 	"os/signal"
+	"path/filepath"
 	"slices"
 	"strings"
 	"syscall"
@@ -28,27 +29,32 @@ func main() { os.Exit(run()) }
 func run() int {
 	ctx, stop := signal.NotifyContext(context.Background(), syscall.SIGINT, syscall.SIGTERM, syscall.SIGHUP)
 	defer stop()
-	cmd, err := newRoot().ExecuteContextC(ctx)
+	top, usageStatus, failedStatus := newRoot(), exitUsage, exitFailed
+	if helper := helperFor(filepath.Base(os.Args[0])); helper != nil {
+		top, usageStatus, failedStatus = helper, helperUsage, helperFailed
+	}
+	top.SilenceErrors, top.SilenceUsage = true, true
+	cmd, err := top.ExecuteContextC(ctx)
 	var failed failure
 	switch {
 	case err == nil:
 		return 0
 	case !errors.As(err, &failed):
 		notice(fmt.Sprintf("%s\nSee `%s --help`.", strings.TrimSpace(err.Error()), cmd.CommandPath()))
-		return exitUsage
+		return usageStatus
 	case errors.Is(failed.error, context.Canceled):
 		notice("interrupted")
 	default:
 		notice(err.Error())
 	}
-	return exitFailed
+	return failedStatus
 }
 
 func newRoot() *cobra.Command {
 	root := group("cdmifs", "A writable, deduplicating filesystem",
 		newInit(), newMount(), newServe(), newUmount(), newPassphrase(), keyFileFlag(newUser()), newExport(), newImport(), newPush(), newPull(),
 		keyFileFlag(newStatus()), keyFileFlag(newCheck()), keyFileFlag(newGC()), newClone(), newJob(),
-		newSnapshot(), newRetain(), keyFileFlag(newRelease()), newDu(), keyFileFlag(newScrub()), keyFileFlag(newRecover()), newVersion())
+		newSnapshot(), newRetain(), keyFileFlag(newRelease()), newDu(), keyFileFlag(newScrub()), keyFileFlag(newRecover()), newVersion(), newManual())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 
 STORE is a volume's directory, MNT its mount point, and PATH anything under a mount.
@@ -57,7 +63,7 @@ Exit status: 0 done, 1 failed, 2 wrong usage.`
   rsync -aHAX ~/work/ ~/backup/work/
   cdmifs status ~/backup
   cdmifs umount ~/backup`
-	root.Version, root.SilenceErrors, root.SilenceUsage = release(), true, true
+	root.Version = release()
 	return root
 }
 

@@ -48,6 +48,7 @@ func daemonFlags(cmd *cobra.Command) *daemon.Config {
 	keyFileFlag(cmd)
 	flags.StringVar(&config.Listen, "listen", "", "serve CDMI and plain HTTP at `ADDR`, such as 127.0.0.1:8080")
 	flags.StringVar(&config.DS3Listen, "ds3-listen", "", "serve Spectra S3 at `ADDR`")
+	flags.StringVar(&config.MetricsListen, "metrics-listen", "", "serve /metrics and /health at `ADDR`, with no login")
 	flags.StringVar(&config.CertFile, "tls-cert", "", "serve HTTPS with the PEM certificate in `FILE`")
 	flags.StringVar(&config.KeyFile, "tls-key", "", "the `FILE` with its private key")
 	flags.BoolVar(&config.AllowPlain, "insecure-http", false, "allow HTTP without TLS beyond loopback")
@@ -100,6 +101,7 @@ func runDaemon(ctx context.Context, config daemon.Config, foreground bool) error
 		return daemon.Spawn(ctx, config.Store, notice)
 	}
 	signal.Ignore(syscall.SIGPIPE) // the log's reader may go away
-	config.Console, config.Notice, config.Ready = os.Stderr, notice, func() {}
+	config.Console, config.Notice = os.Stderr, notice
+	config.ReportToSystemd()
 	return daemon.Run(ctx, config)
 }

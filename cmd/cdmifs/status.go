@@ -10,40 +10,43 @@ import (
 
 	"cdmifs/internal/control"
 	"cdmifs/internal/daemon"
-	"cdmifs/store"
+	"cdmifs/internal/health"
+	"cdmifs/jobsd"
 )
 
 type statusReport struct {
-	PID           int      `json:"pid"`
-	Store         string   `json:"store"`
-	Mount         string   `json:"mount"`
-	HTTP          string   `json:"http,omitempty"`
-	DS3           string   `json:"ds3,omitempty"`
-	PacksAt       string   `json:"packs_at,omitempty"`
-	MetaAt        string   `json:"meta_at,omitempty"`
-	Encrypted     bool     `json:"encrypted"`
-	UploadBytes   int64    `json:"upload_bytes"`
-	VolumeID      string   `json:"volume_id"`
-	Format        int      `json:"format"`
-	Files         int64    `json:"files"`
-	Directories   int64    `json:"directories"`
-	LogicalBytes  int64    `json:"logical_bytes"`
-	UniqueBytes   int64    `json:"unique_bytes"`
-	StoredBytes   int64    `json:"stored_bytes"`
-	MetadataBytes int64    `json:"metadata_bytes"`
-	FreeBytes     int64    `json:"free_bytes"`
-	Chunks        int64    `json:"chunks"`
-	Packs         int64    `json:"packs"`
-	DamagedChunks int64    `json:"damaged_chunks"`
-	Snapshots     int64    `json:"snapshots"`
-	PacksHeld     bool     `json:"packs_held"`
-	Recovered     bool     `json:"recovered"`
-	ReadOnly      bool     `json:"read_only"`
-	Full          bool     `json:"full"`
-	Collecting    bool     `json:"collecting"`
-	Jobs          int      `json:"jobs"`
-	Healthy       bool     `json:"healthy"`
-	Problems      []string `json:"problems"`
+	PID           int             `json:"pid"`
+	Store         string          `json:"store"`
+	Mount         string          `json:"mount"`
+	HTTP          string          `json:"http,omitempty"`
+	DS3           string          `json:"ds3,omitempty"`
+	Metrics       string          `json:"metrics,omitempty"`
+	PacksAt       string          `json:"packs_at,omitempty"`
+	MetaAt        string          `json:"meta_at,omitempty"`
+	Encrypted     bool            `json:"encrypted"`
+	UploadBytes   int64           `json:"upload_bytes"`
+	VolumeID      string          `json:"volume_id"`
+	Format        int             `json:"format"`
+	Files         int64           `json:"files"`
+	Directories   int64           `json:"directories"`
+	LogicalBytes  int64           `json:"logical_bytes"`
+	UniqueBytes   int64           `json:"unique_bytes"`
+	StoredBytes   int64           `json:"stored_bytes"`
+	MetadataBytes int64           `json:"metadata_bytes"`
+	FreeBytes     int64           `json:"free_bytes"`
+	Chunks        int64           `json:"chunks"`
+	Packs         int64           `json:"packs"`
+	DamagedChunks int64           `json:"damaged_chunks"`
+	Snapshots     int64           `json:"snapshots"`
+	PacksHeld     bool            `json:"packs_held"`
+	Recovered     bool            `json:"recovered"`
+	ReadOnly      bool            `json:"read_only"`
+	Full          bool            `json:"full"`
+	Collecting    bool            `json:"collecting"`
+	Jobs          int             `json:"jobs"`
+	Running       []jobsd.Running `json:"running"`
+	Healthy       bool            `json:"healthy"`
+	Problems      []string        `json:"problems"`
 }
 
 func newStatus() *cobra.Command {
@@ -59,7 +62,7 @@ func newStatus() *cobra.Command {
 		if err != nil {
 			return err
 		}
-		report := newStatusReport(reply.Identity, reply.Status)
+		report := newStatusReport(&reply)
 		if *asJSON {
 			return printJSON(report)
 		}
@@ -67,33 +70,21 @@ func newStatus() *cobra.Command {
 	})
 }
 
-func newStatusReport(id *control.Identity, s *store.Status) statusReport {
-	problems := []string{}
-	if s.Failure != "" {
-		problems = append(problems, s.Failure)
-	}
-	if s.Outage != "" {
-		problems = append(problems, s.Outage)
-	}
-	if s.DamagedChunks > 0 {
-		problems = append(problems, count(s.DamagedChunks, "chunk is", "chunks are")+" damaged; `cdmifs scrub` names the files, and `cdmifs gc` clears what none uses")
-	}
-	if s.RootsFailure != "" {
-		problems = append(problems, s.RootsFailure)
-	}
-	if s.CollectFailure != "" {
-		problems = append(problems, "the latest collection failed: "+s.CollectFailure)
-	}
-	if s.Full {
-		problems = append(problems, "the store's disk is full; delete files and run `cdmifs gc`, or make room there")
+func newStatusReport(reply *control.Reply) statusReport {
+	id, s, problems := reply.Identity, reply.Status, []string{}
+	for _, kind := range health.Kinds {
+		if problem := kind.Problem(s); problem != "" {
+			problems = append(problems, problem)
+		}
 	}
 	return statusReport{
-		PID: id.PID, Store: id.Store, Mount: id.Mount, HTTP: id.HTTP, DS3: id.DS3, VolumeID: s.VolumeID, Format: s.Format,
+		PID: id.PID, Store: id.Store, Mount: id.Mount, HTTP: id.HTTP, DS3: id.DS3, Metrics: id.Metrics, VolumeID: s.VolumeID, Format: s.Format,
 		PacksAt: s.PacksAt, MetaAt: s.MetaAt, Encrypted: s.Encrypted, UploadBytes: s.UploadBytes,
 		Files: s.Files, Directories: s.Directories, LogicalBytes: s.LogicalBytes, UniqueBytes: s.UniqueBytes,
 		StoredBytes: s.StoredBytes, MetadataBytes: s.MetadataBytes, FreeBytes: s.FreeBytes,
 		Chunks: s.Chunks, Packs: s.Packs, DamagedChunks: s.DamagedChunks, Snapshots: s.Snapshots, PacksHeld: s.PacksHeld, Recovered: s.Recovered,
-		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Jobs: id.Jobs, Healthy: len(problems) == 0, Problems: problems,
+		ReadOnly: s.ReadOnly && id.PID != 0, Full: s.Full, Collecting: s.Collecting, Healthy: len(problems) == 0, Problems: problems,
+		Jobs: reply.Jobs.Pending + reply.Jobs.Processing + reply.Jobs.Idle, Running: append([]jobsd.Running{}, reply.Running...),
 	}
 }
 
@@ -126,11 +117,10 @@ func (r *statusReport) rows() [][]string {
 	if r.Encrypted {
 		rows = append(rows, []string{"Encrypted", "yes"})
 	}
-	if r.HTTP != "" {
-		rows = append(rows, []string{"CDMI", r.HTTP})
-	}
-	if r.DS3 != "" {
-		rows = append(rows, []string{"DS3", r.DS3})
+	for _, listener := range [][]string{{"CDMI", r.HTTP}, {"DS3", r.DS3}, {"Metrics", r.Metrics}} {
+		if listener[1] != "" {
+			rows = append(rows, listener)
+		}
 	}
 	if r.Snapshots > 0 {
 		rows = append(rows, []string{"Snapshots", humanize.Comma(r.Snapshots)})
@@ -141,7 +131,10 @@ func (r *statusReport) rows() [][]string {
 	if r.Recovered {
 		rows = append(rows, []string{"Note", "since the recovery nothing is collected or autodeleted; run `cdmifs gc` once you have all that you need"})
 	}
-	if r.Collecting {
+	for _, job := range r.Running {
+		rows = append(rows, []string{"Running", fmt.Sprintf("%s, %d%%", job.URI, job.Percent)})
+	}
+	if r.Collecting && len(r.Running) == 0 {
 		rows = append(rows, []string{"Running", "collection"})
 	}
 	if r.Jobs > 0 {

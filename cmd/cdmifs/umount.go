@@ -17,7 +17,8 @@ func newUmount() *cobra.Command {
 For a daemon of ` + "`cdmifs serve`" + `, name its STORE.
 The exit status is 1 if something could not be stored.
 
-Plain umount and SIGTERM end the daemon just as cleanly, but do not wait for it.`,
+Plain umount does the same where umount.cdmifs is installed. Without that, and with
+SIGTERM, the daemon ends just as cleanly, but nothing waits for it.`,
 		Example: "  cdmifs umount ~/backup",
 	}, func(ctx context.Context, args []string) error { return daemon.Unmount(ctx, args[0], notice) })
 }

@@ -88,10 +88,8 @@ type Identity struct {
 	Store   string
 	Mount   string
 	Closing bool
-	// Jobs counts those that have not ended.
-	Jobs int
-	// HTTP and DS3 are the URLs that it listens at, if any.
-	HTTP, DS3 string
+	// These are the URLs that it listens at, if any.
+	HTTP, DS3, Metrics string
 }
 
 // Reply is one message of the daemon.
@@ -101,6 +99,8 @@ type Reply struct {
 	Progress  *store.Progress    `json:",omitempty"`
 	Identity  *Identity          `json:",omitempty"`
 	Status    *store.Status      `json:",omitempty"`
+	Jobs      jobsd.Tally        `json:",omitzero"`
+	Running   []jobsd.Running    `json:",omitempty"`
 	Collected *store.Collected   `json:",omitempty"`
 	Finding   *Finding           `json:",omitempty"`
 	Scrubbed  *jobsd.Scrubbed    `json:",omitempty"`

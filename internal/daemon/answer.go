@@ -26,7 +26,7 @@ var openToAll = []control.Op{
 var errClosing = errors.New("the volume is being unmounted")
 
 func (d *daemon) answer(ctx context.Context, call *control.Call) (control.Reply, error) {
-	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, Jobs: d.jobs.Unfinished(), HTTP: d.cdmi.url, DS3: d.ds3.url}
+	identity := &control.Identity{PID: os.Getpid(), Store: d.Store, Mount: d.Mount, Closing: d.closing.Err() != nil, HTTP: d.cdmi.url, DS3: d.ds3.url, Metrics: d.metrics.url}
 	if !call.Trusted && (!d.AllowOther || !slices.Contains(openToAll, call.Op)) {
 		return control.Reply{}, fmt.Errorf("only root and the user who mounted the volume (uid %d) may do that", os.Geteuid())
 	}

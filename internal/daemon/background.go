@@ -42,6 +42,7 @@ func Spawn(ctx context.Context, storeDir string, notice func(string)) error {
 	// A descriptor that the shell left open, such as a lock or a pipe, must not live on in the daemon.
 	_ = unix.CloseRange(parentFd, ^uint(0)>>1, unix.CLOSE_RANGE_CLOEXEC)
 	child := exec.Command(self, os.Args[1:]...)
+	child.Args[0] = os.Args[0] // which may be a helper's name
 	child.Env, child.ExtraFiles = append(os.Environ(), backgroundVariable+"=1"), []*os.File{theirs}
 	if store.IsEncrypted(storeDir) { // the daemon has no terminal, and none of this command's pipes
 		saved, err := savedPassphrase()

@@ -17,6 +17,7 @@ import (
 
 	"cdmifs/fs"
 	"cdmifs/internal/control"
+	"cdmifs/internal/metrics"
 	"cdmifs/internal/mounts"
 	"cdmifs/store"
 )
@@ -34,6 +35,8 @@ type Config struct {
 	Notice func(string)
 	// Ready is called once the mount answers.
 	Ready func()
+
+	closingBegins func()
 }
 
 type daemon struct {
@@ -85,6 +88,9 @@ func Run(ctx context.Context, config Config) error {
 	}
 	logs.keepIn(d.Store)
 	d.services = newServices(d.volume, &d.Options, d.log)
+	if d.MetricsListen != "" {
+		d.figures = metrics.New(d.volume, d.jobs, d.Release)
+	}
 	d.stop = sync.OnceFunc(func() {
 		d.stopListening()
 		d.stopServices()
@@ -102,7 +108,9 @@ func Run(ctx context.Context, config Config) error {
 		}
 		err = d.serve(ctx, commands.Address)
 	}
-	beginClosing()
+	if beginClosing(); d.closingBegins != nil {
+		d.closingBegins()
+	}
 	d.stop()
 	d.using.Lock()
 	defer d.using.Unlock()
@@ -141,11 +149,17 @@ func (d *daemon) serve(ctx context.Context, address string) error {
 	}
 	server, err := fs.Mount(d.objects, d.Mount, fs.Options{
 		Source: d.Store, AllowOther: d.AllowOther, NoSpecial: d.NoSpecial, Flags: d.Flags, Control: address, Memory: d.Memory, Log: d.log,
+		Observe: d.figures.Observer(metrics.FUSE),
 	})
 	if err != nil {
 		return err
 	}
 	d.server.Store(server)
+	withdraw, err := mounts.AskForHelper(d.Store, d.Mount, d.NeedsNetwork)
+	defer withdraw()
+	if err != nil {
+		d.log.Warn("a plain umount may not wait for the last commit", "cause", err)
+	}
 	d.log.Info("mounted", "mount", d.Mount, "pid", os.Getpid())
 	d.listen()
 	d.Ready()

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"errors"
 	"fmt"
 	"maps"
 	"slices"
@@ -28,8 +29,11 @@ type Options struct {
 	Atime     store.AtimeMode
 	NoSpecial bool
 
-	// Listen and DS3Listen are addresses, or empty.
-	Listen, DS3Listen string
+	// Sloppy passes over unknown options. NeedsNetwork is only for mount(8) and systemd.
+	Sloppy, NeedsNetwork bool
+
+	// These are addresses, or empty.
+	Listen, DS3Listen, MetricsListen string
 	httpfront.Transport
 	// StallTimeout is how long a client may neither send nor read, and UploadTimeout how long an upload may rest.
 	StallTimeout, UploadTimeout time.Duration
@@ -64,6 +68,7 @@ var switches = map[string]func(*Options){
 	"strictatime": atime(store.AtimeStrict, unix.MS_STRICTATIME),
 	"relatime":    atime(store.AtimeRelative, 0),
 	"atime":       atime(store.AtimeRelative, 0),
+	"_netdev":     func(o *Options) { o.NeedsNetwork = true },
 	"nospecial":   func(o *Options) { o.NoSpecial = true },
 	"allow_other": func(o *Options) { o.AllowOther = true },
 }
@@ -71,7 +76,8 @@ var switches = map[string]func(*Options){
 // harmless options ask for what always holds, or speak to mount(8) and systemd.
 var harmless = []string{
 	"", "defaults", "default_permissions", "acl", "user_xattr", "lazytime", "nolazytime", "nodiratime", "diratime",
-	"auto", "noauto", "nofail", "_netdev", "user", "users", "nouser", "owner", "group", "comment",
+	"auto", "noauto", "nofail", "user", "users", "nouser", "owner", "group", "comment", "helper", "uhelper",
+	"norelatime", "nostrictatime", "iversion", "noiversion", "nomand", "silent", "loud",
 }
 
 // Apply takes a comma-separated list of mount options. Later ones win. Other is offered those that it does not know.
@@ -80,6 +86,8 @@ func (o *Options) Apply(list string, other func(name, value string, hasValue boo
 		name, value, hasValue := strings.Cut(option, "=")
 		name = strings.ToLower(strings.TrimSpace(name))
 		switch apply := switches[name]; {
+		case name == "remount":
+			return errors.New("a volume cannot be remounted; unmount it and mount it again")
 		case apply != nil && hasValue:
 			return fmt.Errorf("the mount option %s takes no value", name)
 		case apply != nil:
@@ -87,9 +95,9 @@ func (o *Options) Apply(list string, other func(name, value string, hasValue boo
 		case !slices.Contains(harmless, name) && !strings.HasPrefix(name, "x-"):
 			if known, err := other(name, value, hasValue); err != nil {
 				return fmt.Errorf("the mount option %s: %w", name, err)
-			} else if !known {
+			} else if !known && !o.Sloppy {
 				return fmt.Errorf("unknown mount option %q; the choices are %s, and the names of the flags",
-					option, strings.Join(slices.Sorted(maps.Keys(switches)), ", "))
+					option, strings.Join(slices.Sorted(maps.Keys(switches))[1:], ", ")) // all but _netdev
 			}
 		}
 	}

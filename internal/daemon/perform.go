@@ -61,7 +61,12 @@ func (p *performer) perform() (control.Reply, error) {
 
 func (p *performer) status() error {
 	status, err := p.objects.Volume.Status()
-	p.reply.Status = &status
+	if p.reply.Status = &status; p.jobs != nil {
+		const mostShown = 10
+		if p.reply.Jobs = p.jobs.Tally(); status.Outage == "" { // naming them may need the database
+			p.reply.Running = p.jobs.Running(p.who.Owner, mostShown)
+		}
+	}
 	return err
 }
 

@@ -38,11 +38,22 @@ func Unmount(ctx context.Context, path string, notice func(string)) error {
 	return awaitEnd(ctx, daemon, func() error { return detach(m.Point) })
 }
 
+// Abandon unmounts with no word to the daemon, which may hang. It ends by itself once it can.
+func Abandon(path string, lazy, force bool) error {
+	m, _, err := mountAt(path)
+	if err != nil {
+		return err
+	} else if force && unix.Unmount(m.Point, unix.MNT_FORCE|unix.UMOUNT_NOFOLLOW) == nil {
+		return nil
+	}
+	return fs.Unmount(m.Point, lazy)
+}
+
 // awaitEnd has a daemon end, after leave has taken its mount away.
 func awaitEnd(ctx context.Context, daemon control.Daemon, leave func() error) error {
 	end, err := daemon.Begin(ctx, control.Request{Op: control.OpAwaitEnd})
 	if err != nil {
-		return fmt.Errorf("%w; plain `umount` works, but does not wait for the last commit", err)
+		return fmt.Errorf("%w; `umount -l` works, but does not wait for the last commit", err)
 	}
 	defer end.Close()
 	if _, err := end.Next(); err != nil {

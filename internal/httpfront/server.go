@@ -9,6 +9,7 @@ import (
 	"net"
 	"net/http"
 	"os"
+	"strconv"
 	"sync"
 	"time"
 )
@@ -66,6 +67,7 @@ func take(ctx context.Context, tokens chan struct{}, patience time.Duration) (re
 type Server struct {
 	Limits
 	handler Handler
+	observe func(method, status string, took time.Duration)
 	http    http.Server
 	ctx     context.Context
 	cancel  context.CancelFunc
@@ -81,9 +83,9 @@ func ConnOf(r *http.Request) net.Conn {
 	return conn
 }
 
-// Serve starts answering.
-func Serve(listener net.Listener, handler Handler, limits Limits, log *slog.Logger) *Server {
-	s := &Server{Limits: limits, handler: handler}
+// Serve starts answering. Observe, if set, hears of each request.
+func Serve(listener net.Listener, handler Handler, limits Limits, log *slog.Logger, observe func(method, status string, took time.Duration)) *Server {
+	s := &Server{Limits: limits, handler: handler, observe: observe}
 	s.ctx, s.cancel = context.WithCancel(context.Background())
 	s.http = http.Server{
 		Handler: s, MaxHeaderBytes: maxHeaderBytes, ReadHeaderTimeout: min(headerTimeout, limits.Stall), IdleTimeout: idleTimeout,
@@ -124,7 +126,7 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 			panic(http.ErrAbortHandler)
 		}
 		defer raw.close()
-		s.answer(&pacedWriter{raw, conn, s.Stall}, raw.request)
+		s.answer(&pacedWriter{raw, conn, s.Stall, http.StatusOK}, raw.request)
 		raw.finish()
 		return
 	}
@@ -136,11 +138,15 @@ func (s *Server) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 		_ = conn.SetReadDeadline(time.Now().Add(s.Stall)) // what is not read here is drained afterwards
 		paced.Body = io.NopCloser(&pacedReader{from: r.Body, conn: conn, stall: s.Stall})
 	}
-	s.answer(&pacedWriter{w, conn, s.Stall}, &paced)
+	s.answer(&pacedWriter{w, conn, s.Stall, http.StatusOK}, &paced)
 }
 
 func (s *Server) answer(w *pacedWriter, r *http.Request) {
 	defer w.extend()
+	result := "aborted" // by a panic
+	if s.observe != nil {
+		defer func(began time.Time) { s.observe(knownMethod(r.Method), result, time.Since(began)) }(time.Now())
+	}
 	release, err := take(r.Context(), s.turns, turnTimeout)
 	defer release()
 	// In HTTP/1.0, net/http takes a chunked body for none.
@@ -152,6 +158,16 @@ func (s *Server) answer(w *pacedWriter, r *http.Request) {
 	} else {
 		s.handler.ServeHTTP(w, r)
 	}
+	result = strconv.Itoa(w.status)
+}
+
+// knownMethod keeps clients from making up labels.
+func knownMethod(method string) string {
+	switch method {
+	case http.MethodGet, http.MethodHead, http.MethodPut, http.MethodPost, http.MethodPatch, http.MethodDelete, http.MethodOptions:
+		return method
+	}
+	return "other"
 }
 
 // pacedReader gives up on a client that stalls, and marks the faults that are the client's.
@@ -180,8 +196,14 @@ func (p *pacedReader) Read(buf []byte) (n int, err error) {
 
 type pacedWriter struct {
 	http.ResponseWriter
-	conn  net.Conn
-	stall time.Duration
+	conn   net.Conn
+	stall  time.Duration
+	status int
+}
+
+func (p *pacedWriter) WriteHeader(status int) {
+	p.status = status
+	p.ResponseWriter.WriteHeader(status)
 }
 
 func (p *pacedWriter) extend() { _ = p.conn.SetWriteDeadline(time.Now().Add(p.stall)) }

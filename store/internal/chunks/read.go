@@ -182,3 +182,6 @@ func (s *Store) Prefetch(id pack.ID) error { return s.viewData(id, s.Blobs.ReadO
 
 // DropCache frees the memory of decoded frames.
 func (s *Store) DropCache() { s.frames.Clear() }
+
+// CacheUse describes the cache of decoded frames.
+func (s *Store) CacheUse() (bytes, hits, misses int64) { return s.frames.Use() }

@@ -26,6 +26,8 @@ type Cache[K comparable, V any] struct {
 	budget int64
 	weigh  func(*V) int64
 	evict  func(*V)
+
+	hits, misses int64
 }
 
 // New returns an empty cache. It calls weigh and evict, which may be nil, only
@@ -45,12 +47,14 @@ func (c *Cache[K, V]) Get(key K, load func(*Item[K, V]) error) (*Item[K, V], err
 			c.unlink(item)
 		}
 		item.pins++
+		c.hits++
 		c.mu.Unlock()
 		item.loading.Wait()
 	} else {
 		item = &Item[K, V]{key: key, pins: 1}
 		item.loading.Add(1)
 		c.items[key] = item
+		c.misses++
 		c.mu.Unlock()
 		if item.err = load(item); item.err != nil {
 			c.Drop(item)
@@ -61,6 +65,13 @@ func (c *Cache[K, V]) Get(key K, load func(*Item[K, V]) error) (*Item[K, V], err
 		return nil, item.err
 	}
 	return item, nil
+}
+
+// Use returns the weight of the unpinned items, and how often Get has found and has loaded one.
+func (c *Cache[K, V]) Use() (weight, hits, misses int64) {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	return c.used, c.hits, c.misses
 }
 
 // Has reports whether key is cached now.
