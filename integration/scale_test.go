@@ -116,6 +116,7 @@ func TestScaleRecoveryFromTheBucketAlone(t *testing.T) {
 	}
 	other.Refuse(`AWS_SECRET_ACCESS_KEY=wrong cdmifs init "$STORE"`+s.Packs, 1, "credentials")
 	other.Refuse(`env -u AWS_ACCESS_KEY_ID cdmifs init "$STORE"`+s.Packs, 1, "there are no credentials")
+	other.Refuse(`cdmifs init "$STORE" --key-file /dev/null`+s.Meta, 1, "add --encrypt")
 	other.Refuse(`cdmifs init "$STORE" --meta postgres://a:secret@127.0.0.1/b`, 2, "PGPASSWORD")
 
 	rig.Tree(t, old.Dir+"/src", 1, 200)
@@ -133,8 +134,8 @@ func TestScaleRecoveryFromTheBucketAlone(t *testing.T) {
 	old.Refuse(`cdmifs gc "$STORE"`, 1, "recovered elsewhere")
 	other.Unmount()
 	other.Run(`mkdir .aws; printf '[default]\r\naws_access_key_id = %s\r\naws_secret_access_key = %s\r\n' $AWS_ACCESS_KEY_ID $AWS_SECRET_ACCESS_KEY >.aws/credentials
-		cp -a "$STORE" copy; env -i HOME="$HOME" "$(which cdmifs)" check --key-file "$CDMIFS_KEY_FILE" "$STORE"`)
-	other.Refuse(`cdmifs gc copy`, 1, "another copy of this store")
+		env -i HOME="$HOME" "$(which cdmifs)" check --key-file "$CDMIFS_KEY_FILE" "$STORE"`)
+	old.Refuse(`echo third | cdmifs passphrase "$STORE" --new-key-file -`, 1, "recovered elsewhere")
 
 	other.Damaged = true
 	other.Run(`pack=$(` + s.Objects + ` | grep -oP '<Key>\K[^<]*(?=</Key>.{0,200}<Size>\d{5})' | head -1); ` + s.Objects + `/$pack -o pack

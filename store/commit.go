@@ -104,6 +104,8 @@ func (v *Volume) runCommit(instant bool) error {
 	if err := v.commitMeta(batch); err != nil {
 		return err
 	}
+	v.owner.aged.Store(true)
+	notify(v.owner.due)
 	v.chunks.Committed()
 	v.tree.Committed()
 	v.changes.inoCeiling.Store(uint64(v.recorded.inoCeiling))

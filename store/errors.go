@@ -12,7 +12,7 @@ import (
 // Why a volume does not open.
 var (
 	ErrInUse         = errors.New("the store is in use by another process")
-	ErrLeased        = errors.New("another host writes to the volume")
+	errLeased        = errors.New("another host writes to the volume")
 	ErrNotVolume     = errors.New("not a cdmifs volume")
 	ErrUnknownFormat = errors.New("unknown volume format")
 	ErrNoMetadata    = errors.New("the volume's metadata is missing")

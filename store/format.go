@@ -8,6 +8,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 
 	"github.com/dustin/go-humanize"
 
@@ -44,7 +45,7 @@ func checkVacant(dir string) error {
 		}
 	}
 	for _, name := range names {
-		if !slices.Contains(allowed, name) {
+		if !slices.Contains(allowed, name) && (!strings.HasPrefix(name, ownerPrefix) || !slices.Contains(names, draftName)) {
 			return fmt.Errorf("%q is %w and is not empty (it holds %q); name an empty or a new directory", dir, ErrNotVolume, name)
 		}
 	}
@@ -55,6 +56,8 @@ func checkVacant(dir string) error {
 type Layout struct {
 	Packs, Meta string
 	Encrypt     bool
+	// Attach refuses to make a volume.
+	Attach bool
 }
 
 // Check refuses URLs that are none.
@@ -110,6 +113,8 @@ func (v *Volume) format(layout *Layout) (attached bool, err error) {
 	}
 	if shared != nil {
 		return true, v.joinVolume(layout, shared)
+	} else if layout.Attach {
+		return false, errors.New("there is no volume to attach to, and a passphrase encrypts nothing by itself; add --encrypt")
 	} else if err := v.chooseConfig(layout); err != nil {
 		return false, err
 	}

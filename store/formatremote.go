@@ -10,16 +10,20 @@ import (
 	"cdmifs/store/internal/kv"
 )
 
-// claimPrefix takes a prefix that holds nothing, and lies in no other volume's.
+// claimPrefix lays the first token, in a prefix that holds nothing and lies in no other volume's.
 func (v *Volume) claimPrefix() error {
-	if !v.config.hasBucket() {
+	if !v.config.hasBucket() && v.config.hasDatabase() {
+		return v.putToken(func() ([]byte, error) { return []byte(v.config.ID), nil })
+	} else if !v.config.hasBucket() {
 		return nil
 	} else if err := v.connectBucket(true); err != nil {
 		return err
 	}
 	for above := v.bucket.Above(); above != nil; above = above.Above() {
-		if _, err := above.TrySize(configName); err == nil {
+		if _, err := above.Get(configName, 1); err == nil {
 			return fmt.Errorf("%s lies within the volume at %s; name a prefix beside it", v.bucket, above)
+		} else if errors.Is(err, ErrUnreachable) {
+			return err
 		}
 	}
 	if err := v.checkPrefixFree(); err != nil {

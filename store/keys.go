@@ -9,7 +9,7 @@ import (
 // The tree's keys. The chunk index owns "c", "t", "p", "b" and "n".
 const (
 	totalsKey      kv.Key = "s"
-	ownerKey       kv.Key = "h" // the tokens that the bucket may have
+	ownerKey       kv.Key = "h" // the tokens that may lie beside the packs
 	inodePrefix    kv.Key = "i" // inode -> record
 	namePrefix     kv.Key = "d" // directory, name -> entry
 	positionPrefix kv.Key = "e" // directory, position -> entry

@@ -106,6 +106,9 @@ func (v *Volume) mirrorOne(s *snapshot) error {
 		return nil
 	}
 	if err = v.settle(); err == nil {
+		err = v.fence()
+	}
+	if err == nil {
 		_ = v.space.Make(0, metaRoom(0)) // writing says if there is no room
 		err = t.files.Put(s.number(), record)
 	}

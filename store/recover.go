@@ -10,6 +10,7 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
+	"strings"
 	"time"
 
 	"cdmifs/store/internal/kv/badgerkv"
@@ -37,6 +38,8 @@ type Recovered struct {
 	Problems                      int64
 	// KeptAside is where the old metadata went, if there was any.
 	KeptAside string
+	// LeftDatabase is the one that the store no longer uses, if any.
+	LeftDatabase string
 }
 
 // Recover rebuilds the metadata of the volume in dir from its packs and roots, none of
@@ -49,12 +52,15 @@ func Recover(ctx context.Context, dir string, opts RecoverOptions) (Recovered, e
 		return Recovered{}, err
 	}
 	r := recovery{Volume: v, RecoverOptions: opts, ctx: ctx}
-	if err := v.open(v.lockStore, r.findConfig, r.checkNeed, r.checkTarget, r.prepareDraft, v.openBucket, v.openMeta, r.takeOver, v.openTree); err != nil {
+	if err := v.open(v.lockStore, r.findConfig, r.checkNeed, r.checkLease, r.checkTarget, r.prepareDraft,
+		v.openBucket, v.openMeta, r.noteToken, v.openTree); err != nil {
 		return Recovered{}, err
 	}
 	lock := v.lock
 	v.lock = nil // it is held to the end
-	err = r.rebuild()
+	if err = r.rebuild(); err == nil {
+		err = r.takeOver()
+	}
 	if err = errors.Join(fullOr(err), v.closeParts()); err == nil {
 		v.lock = lock
 		err = r.install()
@@ -67,6 +73,8 @@ type recovery struct {
 	RecoverOptions
 	ctx    context.Context
 	result Recovered
+	// token is the one that lay beside the packs at the start.
+	token string
 }
 
 func (r *recovery) report(path, format string, args ...any) {
@@ -95,6 +103,9 @@ func (r *recovery) beside(metaDir string) *Volume {
 
 // checkTarget refuses a database early. The metadata is rebuilt on the local disk in any case.
 func (r *recovery) checkTarget() error {
+	if r.config.hasDatabase() && r.config.Meta != r.Meta {
+		r.result.LeftDatabase = r.config.Meta
+	}
 	if r.config.Meta = localBackEnd; r.Meta == "" {
 		return nil
 	}
@@ -105,12 +116,43 @@ func (r *recovery) checkTarget() error {
 	return v.closeParts()
 }
 
-// takeOver stops the collector of any other store of the volume, which would remove packs while they are read.
-func (r *recovery) takeOver() error {
-	if r.bucket == nil {
+// checkLease spares a writer that is alive. A database that does not answer is no reason to stop.
+func (r *recovery) checkLease() error {
+	v := r.beside("")
+	if !r.config.hasBucket() || !r.config.hasDatabase() || v.connectDatabase(r.config.Meta) != nil {
 		return nil
 	}
-	return r.takeBucket(nil)
+	holder := v.database.LiveHolder()
+	if err := v.database.Close(); holder == "" {
+		return err
+	}
+	return fmt.Errorf("%w: %q; unmount it there first", errLeased, holderName(holder))
+}
+
+func (r *recovery) noteToken() (err error) {
+	r.token, err = r.readToken()
+	return err
+}
+
+// takeOver shuts out every other store of the volume, unless one has been at work meanwhile.
+func (r *recovery) takeOver() error {
+	errInUse := errors.New("another store of the volume has been in use meanwhile; unmount that, and run this again")
+	if whole, err := r.chunks.HasItsPacks(); !whole || err != nil {
+		return cmp.Or(err, errInUse)
+	} else if r.bucket == nil && r.Meta == "" {
+		return nil
+	}
+	return r.renewToken(func() (string, []string, error) {
+		if token, others, err := r.matchToken(); !errors.Is(err, errDisowned) { // an attempt has arrived
+			return token, others, err
+		}
+		token, err := r.readToken()
+		if err == nil && token != r.token {
+			err = errInUse
+		}
+		recorded, _ := r.meta.Get(ownerKey) // there are none before the first attempt
+		return token, slices.DeleteFunc(strings.Fields(string(recorded)), func(other string) bool { return other == token }), err
+	})
 }
 
 // inspect opens metadata for reading.
@@ -143,6 +185,10 @@ func (r *recovery) checkNeed() error {
 		return ErrSound
 	case errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNoMetadata):
 		return nil
+	case errors.Is(err, errDisowned) && !r.config.hasBucket(): // a copy, with packs of its own
+		return nil
+	case errors.Is(err, errDisowned):
+		return err
 	default:
 		return fmt.Errorf("%w; --force rebuilds the metadata without looking at it", err)
 	}
@@ -150,19 +196,21 @@ func (r *recovery) checkNeed() error {
 
 // verifyMetadata takes an old copy for damaged.
 func (r *recovery) verifyMetadata(v *Volume) error {
-	if err := cmp.Or(v.findStrayRoots(), v.refuseOldMetadata()); err != nil {
+	if err := v.ConfirmOwner(); err != nil {
+		return err
+	} else if err := cmp.Or(v.findStrayRoots(), v.refuseOldMetadata()); err != nil {
 		return err
 	}
 	return eachSoundInode(r.ctx, v.meta, func(done, total int64) { reporter(r.Progress)("checking the metadata", done, total) },
 		func(*inode) error { return nil })
 }
 
-// prepareDraft keeps the index of an interrupted recovery, unless that had begun on the tree.
+// prepareDraft keeps the index of an interrupted recovery, unless that had begun on the tree, or packs have gone since.
 func (r *recovery) prepareDraft() error {
 	r.metaDir = filepath.Join(r.dir, draftMetaName)
 	if badgerkv.Exists(r.metaDir) && r.inspect(r.metaDir, func(v *Volume) error {
-		if v.totals.recovered {
-			return ErrExists
+		if whole, err := v.chunks.HasItsPacks(); v.totals.recovered || !whole || err != nil {
+			return ErrChanged
 		}
 		return nil
 	}) == nil {

@@ -9,7 +9,6 @@ import (
 	"io/fs"
 	"os"
 	"path/filepath"
-	"slices"
 	"strings"
 	"time"
 
@@ -18,7 +17,6 @@ import (
 	"cdmifs/store/internal/blob"
 	"cdmifs/store/internal/blob/dirblob"
 	"cdmifs/store/internal/blob/s3blob"
-	"cdmifs/store/internal/kv"
 	"cdmifs/store/internal/kv/pgkv"
 	"cdmifs/store/internal/outage"
 	"cdmifs/store/internal/s3"
@@ -36,8 +34,7 @@ type remote struct {
 	bucket   *s3.Bucket
 	uploads  *s3blob.Store
 	database *pgkv.Store
-	// owner is what the bucket says while this store may write to it.
-	owner []byte
+	owner    ownership
 }
 
 func (v *Volume) watch(what string) *outage.Watch {
@@ -120,10 +117,10 @@ func (v *Volume) takeLease() error {
 	}
 	name := fmt.Sprintf("%s:%s\n%s %d %d", host, strings.ToValidUTF8(v.dir, "?"), bytes.TrimSpace(boot), stat.Dev, stat.Ino)
 	return v.database.TakeLease(name, func(holder string, alive bool) error {
-		holder = holder[:max(0, strings.LastIndexByte(holder, '\n'))]
+		holder = holderName(holder)
 		var refusal error
 		if alive {
-			refusal = fmt.Errorf("%w: %q; mount with -o ro, or with --standby to take over when that one ends", ErrLeased, holder)
+			refusal = fmt.Errorf("%w: %q; mount with -o ro, or with --standby to take over when that one ends", errLeased, holder)
 		}
 		if v.opts.Waiting == nil {
 			return refusal
@@ -131,6 +128,9 @@ func (v *Volume) takeLease() error {
 		return v.opts.Waiting(holder, refusal)
 	}, func() { _ = v.fail(pgkv.ErrFenced) })
 }
+
+// holderName is the part of a lease's name that is for people.
+func holderName(holder string) string { return holder[:max(0, strings.LastIndexByte(holder, '\n'))] }
 
 func (v *Volume) openBlobs() (_ blob.Store, err error) {
 	dir, spooling := filepath.Join(v.dir, packsName), s3blob.Durable
@@ -145,66 +145,6 @@ func (v *Volume) openBlobs() (_ blob.Store, err error) {
 	_ = os.Mkdir(dir, 0o700) // it may have been cleared away as a cache
 	v.uploads, err = s3blob.Open(s3blob.Config{Bucket: v.bucket, SpoolDir: dir, Spooling: spooling, SpoolBytes: v.opts.Cache, CacheBytes: v.opts.Cache})
 	return v.uploads, err
-}
-
-// The bucket has a token, which the metadata must know. That keeps a copy of a store, or one whose volume was
-// recovered elsewhere, from writing there: each would take the other's packs for garbage.
-const ownerPrefix = "owner-"
-
-func (v *Volume) ownerName() string { return ownerPrefix + v.config.ID }
-
-func (v *Volume) errDisowned() error {
-	return fmt.Errorf("%s is in use by another copy of this store, or was recovered elsewhere; use that one, or take it back with `cdmifs recover --force`", v.bucket)
-}
-
-// claimBucket changes the token, unless a lease keeps the writers apart.
-func (v *Volume) claimBucket() error {
-	if v.bucket == nil || v.opts.ReadOnly {
-		return nil
-	}
-	known, err := v.meta.Get(ownerKey)
-	if errors.Is(err, kv.ErrNotFound) {
-		known, err = []byte(v.config.ID), nil
-	}
-	token, tokenErr := v.bucket.Get(v.ownerName(), mostConfigBytes)
-	switch {
-	case err != nil || (tokenErr != nil && !errors.Is(tokenErr, fs.ErrNotExist)):
-		return cmp.Or(err, tokenErr)
-	case !slices.Contains(strings.Fields(string(known)), string(token)):
-		return v.errDisowned()
-	case v.database != nil:
-		v.owner = token
-		return nil
-	}
-	return v.takeBucket(token)
-}
-
-// takeBucket keeps the former token too, in case a crash comes between the two steps.
-func (v *Volume) takeBucket(former []byte) error {
-	v.owner = []byte(rand.Text())
-	if err := v.meta.Commit([]kv.Change{{Key: ownerKey, Value: fmt.Appendf(nil, "%s %s", former, v.owner)}}); err != nil {
-		return err
-	}
-	return v.bucket.Put(v.ownerName(), v.owner)
-}
-
-// fence fails unless this process is still the volume's writer.
-func (v *Volume) fence() error {
-	if v.database != nil {
-		v.committing.Lock()
-		err := v.commitMeta(nil)
-		if v.committing.Unlock(); err != nil {
-			return err
-		}
-	}
-	if v.bucket == nil {
-		return nil
-	}
-	token, err := v.bucket.Get(v.ownerName(), mostConfigBytes)
-	if errors.Is(err, fs.ErrNotExist) || (err == nil && !bytes.Equal(token, v.owner)) {
-		return v.fail(v.errDisowned())
-	}
-	return err
 }
 
 // settle is commit, and also waits until the bucket has every chunk so far.
@@ -223,7 +163,7 @@ func (v *Volume) settle() error {
 
 // Settle is Sync, and also waits until the servers have everything. It gives ErrUnreachable only for their faults.
 func (v *Volume) Settle() error {
-	if v.opts.ReadOnly || (v.bucket == nil && v.database == nil) {
+	if v.opts.ReadOnly || !v.hasToken() {
 		return nil
 	} else if err := v.storeFiles(everyFile); err != nil {
 		return err

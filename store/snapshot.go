@@ -181,7 +181,9 @@ func (a Actor) deleteSnapshot(s *snapshot) error {
 		described, err := v.describeOne(s)
 		return cmp.Or(err, described.Lock.forbidsDeletion())
 	}
-	if err := cmp.Or(a.mayManage(s.dir), unlocked(), v.admit(0), v.fence()); err != nil {
+	if err := cmp.Or(a.mayManage(s.dir), unlocked(), v.admit(0)); err != nil {
+		return err
+	} else if err := v.fence(); err != nil {
 		return err
 	}
 	// The file goes first, so that none ever names what the collector may have taken.

@@ -44,9 +44,10 @@ type Options struct {
 
 	// Cache bounds the local copies of packs that are in a bucket, and again those that wait to go there.
 	Cache int64
-	// Patience is how long a server may fail before calls do. With Lingers, Close waits for a database however long that takes.
+	// Patience is how long a server may fail before calls do.
 	Patience time.Duration
-	Lingers  bool
+	// Serves is for a daemon. It shuts out the store's copies at once, and its Close waits for a database however long that takes.
+	Serves bool
 	// Waiting, if set, is called while another host has the lease, and ends the wait with an error.
 	// It is given the refusal once that host is known to be alive.
 	Waiting func(holder string, refusal error) error
@@ -117,7 +118,7 @@ func Open(dir string, opts Options) (*Volume, error) {
 	if err != nil {
 		return nil, err
 	}
-	if err := v.open(v.lockStore, v.loadConfig, v.openDatabase, v.unlockKey, v.openBucket, v.openMeta, v.claimBucket, v.openTree,
+	if err := v.open(v.lockStore, v.loadConfig, v.openDatabase, v.unlockKey, v.openBucket, v.openMeta, v.claimPacks, v.openTree,
 		v.checkAge, v.purgeOrphans, v.finishIntents); err != nil {
 		return nil, err
 	}
@@ -127,6 +128,9 @@ func Open(dir string, opts Options) (*Volume, error) {
 	} else if !opts.ReadOnly {
 		v.background.Go(func() { v.commitWhenChanged(ctx) })
 		v.background.Go(func() { v.mirrorWhenUnsettled(ctx) })
+		if opts.Serves && v.hasToken() {
+			v.background.Go(func() { v.renewWhileChanged(ctx) })
+		}
 		if top, _ := v.Attr(drafts); top.Entries > 0 { // damage is for Check to report
 			before := v.NextIno()
 			v.background.Go(func() { v.discardDrafts(ctx, before) })
@@ -209,6 +213,7 @@ func (v *Volume) openTree() (err error) {
 	v.behind.init(workers)
 	v.journal.first, v.journal.next, v.journal.wake = v.totals.firstEvent, v.totals.nextEvent, make(chan struct{}, 1)
 	v.collector.init(v.totals)
+	v.owner.due = make(chan struct{}, 1)
 	v.orphans.waiting = map[Ino]*node{}
 	v.readers, v.stagers = make(chan struct{}, 2*workers), make(chan struct{}, mostStaged/stageStep)
 	blobs, err := v.openBlobs()
@@ -255,8 +260,12 @@ func (v *Volume) Close() error {
 	var err error
 	if !v.opts.ReadOnly {
 		v.mirrorIfUnsettled(context.Background())
-		for err = v.commitLast(); errors.Is(err, ErrUnreachable) && v.opts.Lingers && v.database != nil; err = v.commitLast() {
+		for err = v.commitLast(); errors.Is(err, ErrUnreachable) && v.opts.Serves && v.database != nil; err = v.commitLast() {
 			time.Sleep(commitDelay)
+		}
+		if err == nil && v.opts.Serves && v.outageNow() == nil {
+			_ = v.fence() // only the loss of the packs matters
+			err = v.writable()
 		}
 	}
 	return errors.Join(err, v.closeParts())

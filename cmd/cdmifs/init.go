@@ -27,7 +27,7 @@ S3 is reached by AWS_ENDPOINT_URL, with AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_
 	cmd.Flags().StringVar(&layout.Meta, "meta", "", "keep the metadata at a `URL` like postgres://user@host/database")
 	cmd.Flags().BoolVar(&layout.Encrypt, "encrypt", false, "encrypt under a passphrase, without which nothing can be read")
 	cmd.PreRunE = func(*cobra.Command, []string) error {
-		if cmd.Flags().Changed("key-file") && !layout.Encrypt && layout.Meta == "" {
+		if layout.Attach = cmd.Flags().Changed("key-file") && !layout.Encrypt; layout.Attach && layout.Meta == "" {
 			return errors.New("--key-file encrypts nothing by itself; add --encrypt")
 		}
 		return layout.Check()

@@ -30,8 +30,8 @@ The data keeps its key, so the old passphrase still opens a copy of volume.json 
 		Example: "  cdmifs passphrase ~/backup.store --key-file old.key --new-key-file new.key",
 	}
 	next := cmd.Flags().String("new-key-file", "", "read the new passphrase from `FILE`, not from the terminal")
-	return command(keyFileFlag(cmd), func(_ context.Context, args []string) error {
-		if err := daemon.ChangePassphrase(args[0], *next); err != nil {
+	return command(keyFileFlag(cmd), func(ctx context.Context, args []string) error {
+		if err := daemon.ChangePassphrase(ctx, args[0], *next, notice); err != nil {
 			return err
 		}
 		return printLine("the passphrase is changed")

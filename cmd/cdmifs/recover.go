@@ -12,11 +12,12 @@ import (
 )
 
 type recoverReport struct {
-	Rebuilt     bool   `json:"rebuilt"`
-	Snapshots   int64  `json:"snapshots"`
-	Files       int64  `json:"files"`
-	Directories int64  `json:"directories"`
-	KeptAside   string `json:"kept_aside,omitempty"`
+	Rebuilt      bool   `json:"rebuilt"`
+	Snapshots    int64  `json:"snapshots"`
+	Files        int64  `json:"files"`
+	Directories  int64  `json:"directories"`
+	KeptAside    string `json:"kept_aside,omitempty"`
+	LeftDatabase string `json:"left_database,omitempty"`
 	problemList
 }
 
@@ -28,8 +29,8 @@ func newRecover() *cobra.Command {
 back with its locks, and each directory that has some is as in its newest. What is in no
 snapshot does not come back. The old meta/ is kept aside, and nothing else is changed.
 
-With --packs it needs nothing but the bucket, and STORE may be new. It takes the bucket over,
-so any other store of the volume can no longer be written to.
+With --packs it needs nothing but the bucket, and STORE may be new. At its end it takes the bucket
+over, so any other store of the volume can no longer be written to.
 
 It can be interrupted and run again. What it could not save is named, and the exit status is then 1.`,
 		Example: "  cdmifs recover ~/backup.store\n  cdmifs recover /srv/new-store --packs s3://backups/main",
@@ -43,7 +44,7 @@ It can be interrupted and run again. What it could not save is named, and the ex
 		problems := newProblems(bar, *asJSON)
 		r, err := daemon.Recover(ctx, args[0], store.RecoverOptions{Force: *force, Packs: *packs, Meta: *meta, Progress: bar.show, Report: problems.add}, notice)
 		bar.clear()
-		switch report := (recoverReport{err == nil, r.Snapshots, r.Files, r.Directories, r.KeptAside, problems.problemList}); {
+		switch report := (recoverReport{err == nil, r.Snapshots, r.Files, r.Directories, r.KeptAside, r.LeftDatabase, problems.problemList}); {
 		case err != nil && !errors.Is(err, store.ErrSound):
 			return err
 		case *asJSON:
@@ -66,6 +67,9 @@ func (r *recoverReport) print() error {
 		count(r.Files, "file", "files"), count(r.Directories, "directory", "directories"))
 	if r.KeptAside != "" {
 		err = errors.Join(err, printLine("the old metadata is in %s", r.KeptAside))
+	}
+	if r.LeftDatabase != "" {
+		err = errors.Join(err, printLine("the store no longer uses %s, which is unchanged", r.LeftDatabase))
 	}
 	return errors.Join(err, printLine("files have lost their own locks; nothing is collected or autodeleted until you run `cdmifs gc`"))
 }

@@ -34,10 +34,12 @@ const (
 	OpStatus   Op = "status"
 	OpSync     Op = "sync"
 	// OpSettle fails only if a server lacks something, and cannot be reached.
-	OpSettle  Op = "settle"
-	OpCollect Op = "collect"
-	OpScrub   Op = "scrub"
-	OpMeasure Op = "measure"
+	OpSettle Op = "settle"
+	// OpConfirmOwner fails for a copy of a store that has been left behind.
+	OpConfirmOwner Op = "confirm-owner"
+	OpCollect      Op = "collect"
+	OpScrub        Op = "scrub"
+	OpMeasure      Op = "measure"
 	// These are done with the client's own rights.
 	OpSnapshot       Op = "snapshot"
 	OpListSnapshots  Op = "list-snapshots"

@@ -153,10 +153,14 @@ func Init(dir string, layout store.Layout) (attached bool, err error) {
 }
 
 // ChangePassphrase takes the new one from a file, or else from the terminal.
-func ChangePassphrase(dir, newKeyFile string) error {
+func ChangePassphrase(ctx context.Context, dir, newKeyFile string, notice func(string)) error {
 	next, err := savedFrom(newKeyFile, nil)
 	if err = cmp.Or(err, becomeOwner(dir)); err != nil {
 		return err
+	} else if store.IsEncrypted(dir) { // a copy must not change what a recovery depends on
+		if _, err := Ask(ctx, dir, control.Request{Op: control.OpConfirmOwner}, Observer{Notice: notice}); err != nil {
+			return err
+		}
 	}
 	return store.ChangePassphrase(dir, store.Options{Passphrase: Passphrase}, func() ([]byte, error) {
 		if newKeyFile == "" {

@@ -48,6 +48,7 @@ func (p *performer) perform() (control.Reply, error) {
 		control.OpDiffSnapshots: {p.diffSnapshots, 1, 2}, control.OpPrune: {p.prune, 1, 0},
 		control.OpAddUser: {p.addUser, 0, 0}, control.OpRemoveUser: {p.removeUser, 0, 0}, control.OpListUsers: {p.listUsers, 0, 0},
 		control.OpSetPassword: {p.setPassword, 0, 0}, control.OpNewKey: {p.newKey, 0, 0}, control.OpSettle: {p.settle, 0, 0},
+		control.OpConfirmOwner: {p.objects.Volume.ConfirmOwner, 0, 0},
 	}[p.Op]
 	if !known || (s.targets >= 0 && s.targets != len(p.targets)) || (s.names >= 0 && s.names != len(p.Names)) {
 		return p.reply, fmt.Errorf("the daemon does not know this request %.40q; mount again with this release", p.Op)

@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"slices"
 
 	"github.com/pkg/xattr"
 
@@ -68,7 +69,8 @@ func Ask(ctx context.Context, path string, request control.Request, observer Obs
 		return daemon.Ask(ctx, request, observer.hear)
 	}
 	var reply control.Reply
-	err = WithVolume(ctx, daemon.Store, request.Op == control.OpStatus || request.Op == control.OpListUsers, observer.Notice, func(v *store.Volume) (err error) {
+	readOnly := slices.Contains([]control.Op{control.OpStatus, control.OpListUsers, control.OpConfirmOwner}, request.Op)
+	err = WithVolume(ctx, daemon.Store, readOnly, observer.Notice, func(v *store.Volume) (err error) {
 		view := &objects.Service{Volume: v}
 		reply, err = (&performer{
 			Request: request, ctx: ctx, objects: view, accounts: accounts.New(view), who: v.As(store.Owner{}), progress: observer.Progress,

@@ -57,6 +57,15 @@ func (s *Store) Reindex(ctx context.Context, commit func() error, progress func(
 	return s.mendLoneCopies(ctx, commit)
 }
 
+// HasItsPacks reports whether every pack that the index knows is still there.
+func (s *Store) HasItsPacks() (bool, error) {
+	known, err := packRecords(s.Meta)
+	if err == nil {
+		err = s.Blobs.List(func(id blob.ID, _ int64) { delete(known, id) })
+	}
+	return len(known) == 0, err
+}
+
 // mendLoneCopies stores anew the tree chunks whose second copy was not found.
 func (s *Store) mendLoneCopies(ctx context.Context, commit func() error) error {
 	return eachEntry(s.Meta, func(key Key, entry *Entry) (err error) {

@@ -28,8 +28,11 @@ type Watch struct {
 	told          bool
 }
 
+// MostSilence bounds Silence.
+const MostSilence = 30 * time.Second
+
 // Silence is how long a server may say nothing before an attempt is given up.
-func (w *Watch) Silence() time.Duration { return min(max(w.Patience/2, 5*time.Second), 30*time.Second) }
+func (w *Watch) Silence() time.Duration { return min(max(w.Patience/2, 5*time.Second), MostSilence) }
 
 // Note records how an attempt went.
 func (w *Watch) Note(fault error) {

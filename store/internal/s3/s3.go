@@ -4,6 +4,7 @@ package s3
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
@@ -81,6 +82,19 @@ func (b *Bucket) TryPut(name string, content io.ReaderAt, size int64) error {
 // Put replaces an object whole.
 func (b *Bucket) Put(name string, content []byte) error {
 	return b.do(func() error { return b.TryPut(name, bytes.NewReader(content), int64(len(content))) })
+}
+
+// PutAnew is Put with other content for each attempt.
+func (b *Bucket) PutAnew(name string, next func() ([]byte, error)) error {
+	var nextErr error
+	err := b.do(func() error {
+		var content []byte
+		if content, nextErr = next(); nextErr != nil {
+			return nil
+		}
+		return b.TryPut(name, bytes.NewReader(content), int64(len(content)))
+	})
+	return cmp.Or(nextErr, err)
 }
 
 // Stream lends up to length bytes from off, and the object's size. Take is called again after a fault in reading.

@@ -5,12 +5,15 @@ import (
 	"errors"
 	"math/rand/v2"
 	"time"
+
+	"cdmifs/store/internal/outage"
 )
 
 // The writer counts up a number, and has lost its lease once that has stood still for so long. No clocks are compared.
 const (
 	beatEvery = time.Second
-	LeaseTime = 12 * time.Second
+	leaseTime = 12 * time.Second
+	mostBlind = 3 * time.Second
 )
 
 // ErrFenced means that this host can never commit again.
@@ -32,20 +35,28 @@ func (s *Store) readLease() (l lease, err error) {
 // there is another, and ends the wait with an error. Lost is called if another takes over.
 func (s *Store) TakeLease(name string, waiting func(holder string, alive bool) error, lost func()) error {
 	var seen lease
-	for since, epoch := time.Now(), rand.Int64()|1; ; {
+	for since, looked, epoch := time.Now(), time.Now(), rand.Int64()|1; ; {
 		now, err := s.readLease()
+		if errors.Is(err, outage.ErrUnreachable) && seen.holder != "" && waiting(seen.holder, true) == nil {
+			time.Sleep(beatEvery)
+			continue
+		} else if err != nil {
+			return err
+		}
 		moved := now != seen && seen != lease{}
 		if now != seen {
 			seen, since = now, time.Now()
 		}
-		switch {
-		case err != nil:
-			return err
+		// While the server was away the writer could not be heard, and it may still be waiting on a dead connection.
+		if blind := time.Since(looked); blind > mostBlind {
+			since = time.Now().Add(min(blind, outage.MostSilence))
+		}
+		switch looked = time.Now(); {
 		case now.epoch == epoch:
 			s.epoch = epoch
 			s.running.Go(func() { s.beat(lost) })
 			return s.Refresh()
-		case now.holder == "" || now.holder == name || time.Since(since) > LeaseTime:
+		case now.holder == "" || now.holder == name || time.Since(since) > leaseTime:
 			_, err = s.exec("UPDATE cdmifs_state SET epoch = $1, holder = $2 WHERE epoch = $3 AND beat = $4", epoch, name, now.epoch, now.beat)
 		default:
 			if err = waiting(now.holder, moved); err == nil {
@@ -56,6 +67,16 @@ func (s *Store) TakeLease(name string, waiting func(holder string, alive bool) e
 			return err
 		}
 	}
+}
+
+// LiveHolder returns the writer, if one shows that it is alive.
+func (s *Store) LiveHolder() string {
+	if first, err := s.readLease(); err == nil && first.holder != "" && s.rest(mostBlind) {
+		if now, err := s.readLease(); err == nil && now != first {
+			return now.holder
+		}
+	}
+	return ""
 }
 
 func (s *Store) beat(lost func()) {
