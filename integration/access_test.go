@@ -44,7 +44,7 @@ func TestWhoMayDoWhat(t *testing.T) {
 		{owner, "PATCH /ann/dir/", `{"copy":"/pub/dir/"}`, asContainer}, {owner, "PUT /ann/new", "x", ""}, {owner, "PUT /ann/new/", "", ""}, {owner, "POST /ann/", "x", ""},
 		{owner, "PUT /ann/new", "{}", asQueue}, {owner, "PUT /ann/new", `{"reference":"/a"}`, asObject}, {owner, "PUT /pub/new", `{"move":"/ann/file"}`, asObject},
 		{owner, "PUT /ann/new", `{"move":"/pub/file"}`, asObject}, {owner, "POST /cdmi_objectid/", `{"move":"/ann/file"}`, asObject},
-		{owner, "PUT /ann/new?org.cdmifs.canonical", `{"objectType":"application/cdmi-object"}`, ""}, {owner, "POST /ann/queue", `{"value":["a"]}`, asQueue},
+		{owner, "PUT /ann/new?org.cdmifs.canonical", `{"objectType":"application/cdmi-object","value":""}`, ""}, {owner, "POST /ann/queue", `{"value":["a"]}`, asQueue},
 		{owner, "POST /pub/queue", `{"move":"/ann/queue"}`, asQueue}, {owner, "POST /pub/queue", `{"move":"/ann/file"}`, asQueue}, {owner, "DELETE /ann/queue?value", "", ""},
 		{owner, "DELETE /ann/file", "", ""}, {owner, "DELETE /cdmi_objectid/FILE", "", ""}, {owner, "DELETE /ann/dir/", "", ""}, {owner, "DELETE /ann/cdmi_snapshots/s/", "", ""},
 		{owner, "PATCH /pub/anns", `{"metadata":{"cdmi_job_state":"Pause"}}`, asObject}, {owner, "PATCH /pub/anns", `{"metadata":{"cdmi_retention_autodelete":"true"}}`, asObject},

@@ -201,3 +201,47 @@ func TestOfferedChunksHaveTheirRoom(t *testing.T) {
 	s.Run("rm mnt/filler mnt/b/urgent0 " + disk.Path + "/filler; cdmifs gc mnt")
 	same(t, window(a, low, "").Numbers(), "[1]")
 }
+
+func TestAnObjectOfSeveralBlobsStaysOneObject(t *testing.T) {
+	s, a := archive(rig.New(t))
+	job := rig.XML[rig.Job](a, startBulk+"put&max_upload_size=3", `<Objects><Object Name="m" Size="6"/></Objects>`)
+	a.Want(200, "PUT "+blobURI(job, job.Chunks[0].Blobs[0]), "abc", "x-amz-meta-k: v")
+	a.Want(200, "PUT "+blobURI(job, job.Chunks[0].Blobs[1]), "def")
+	same(t, a.Want(200, "HEAD /b/m", "").Header.Get("x-amz-meta-k"), "v")
+
+	get := rig.XML[rig.Job](a, startBulk+"get&implicit_job_id_resolution=true", `<Objects><Object Name="m"/></Objects>`)
+	same(t, a.Want(200, "GET /b/m", "").Body, "abcdef")
+	a.Want(400, "GET /b/m?job="+get.ID, "")
+	same(t, a.Want(200, "GET "+blobURI(get, get.Chunks[0].Blobs[0]), "").Body, "abc")
+	s.Run("printf ABCDEF >other; touch -r mnt/b/m other; cp -p other mnt/b/m")
+	a.Want(409, "GET "+blobURI(get, get.Chunks[0].Blobs[1]), "")
+
+	many := rig.XML[rig.Job](a, startBulk+"put", objectList(34_000, `Name="%d" Size="0"`))
+	same(t, fmt.Sprint(len(window(a, many, "&preferred_number_of_chunks=1000").Chunks)), "32")
+}
+
+func TestEachBlobSpendsOnlyItsOwnRoom(t *testing.T) {
+	t.Parallel()
+	const size = 40 << 20
+	disk := rig.NewDisk(t, 600)
+	s, a := archive(rig.NewIn(t, disk.Path))
+	start := func(name string) rig.Job {
+		job := rig.XML[rig.Job](a, startBulk+"put", fmt.Sprintf(`<Objects><Object Name="%s" Size="%d"/><Object Name="%[1]s.last" Size="1"/></Objects>`, name, size))
+		same(t, window(a, job, "").Numbers(), "[1]")
+		return job
+	}
+	careless, other := start("careless"), start("other")
+	s.Try("cat /dev/zero >" + disk.Path + "/filler")
+	for seed := range uint64(3) {
+		if reply := a.Do("PUT "+blobURI(careless, careless.Chunks[0].Blobs[0]), string(rig.Noise(seed, size)), md5Header("")); reply.Code == 200 || reply.Code == 507 {
+			t.Errorf("a blob with the wrong checksum gives %d", reply.Code)
+		}
+	}
+	a.Want(200, "PUT "+blobURI(other, other.Chunks[0].Blobs[0]), string(rig.Noise(9, size)))
+
+	s.Run("rm " + disk.Path + "/filler; cdmifs gc mnt")
+	a.Want(200, "PUT "+blobURI(careless, careless.Chunks[0].Blobs[0]), string(rig.Noise(1, size)))
+	if held := rig.JSON[int](s.Shell, `stat -c %s "$STORE/reserve"`); held > 190<<20 {
+		t.Errorf("for two bytes the reserve has %d", held)
+	}
+}

@@ -187,3 +187,11 @@ func TestWhatCDMIHasAndThisServerLacks(t *testing.T) {
 		same(t, regexp.MustCompile(`version|acl|access_control|export|logging|(delete|serialize)_domain`).FindString(offered), "")
 	}
 }
+
+func TestEmptyDataHasAFingerprintAndAnImportedJobNoStatus(t *testing.T) {
+	s := rig.Served(t)
+	s.Want(201, "PUT /empty", mapOf(fingerprint(""), ""), asObject)
+	s.Holds("/empty", "")
+	s.Want(201, "PUT /job", `{"metadata":{"cdmi_job_state":"Pause"},"value":"{\"cdmi_job_action\":\"gc\"}"}`, asObject)
+	s.Expect("cdmifs export mnt/job | cdmifs import - mnt/copy >/dev/null; getfattr -m 'status|state' mnt/copy | grep user", "user.cdmi_job_state")
+}

@@ -156,3 +156,21 @@ func TestDS3ListsAsASortedMapWould(t *testing.T) {
 	same(t, a.Want(200, "GET /b/"+listKeys(a, "z/", "", 1)[0], "").Body, "odd")
 	must(t, xml.Unmarshal([]byte(a.Want(200, "GET /_rest_/object?bucket_id=b", "").Body), new(struct{})))
 }
+
+func TestDS3ChangesOnlyWhatItIsAskedTo(t *testing.T) {
+	s, a := archive(rig.New(t))
+	s.Run("mkdir mnt/monday; echo old >mnt/monday/f; chmod 600 mnt/monday/f; ln mnt/monday/f mnt/b/f; mkdir mnt/b/cdmi_snapshots/s; cat mnt/b/f")
+	a.Want(200, "PUT /b/f", "new")
+	s.Expect("cat mnt/monday/f mnt/b/f; stat -c ' %h %a' mnt/b/f", "old\nnew 1 600")
+	a.Want(403, "DELETE /_rest_/folder/cdmi_snapshots?bucket_id=b&recursive", "")
+	a.Want(400, "PUT /b/org.cdmifs.base64.YWJj", "")
+
+	s.AddUser("ann", 4001)
+	ann := s.Archiver("ann")
+	a.Want(200, "PUT /b/open/", "")
+	s.Run("chmod 1777 mnt/b; chmod 777 mnt/b/open; touch mnt/b/open/f; mkdir -m 1777 mnt/b/sticky")
+	ann.Want(403, "DELETE /b/open/", "")
+	a.Want(200, "HEAD /b/open/", "")
+	ann.Want(403, "PUT /b/sticky/", "", "x-amz-meta-k: v")
+	a.Want(404, "HEAD /b/sticky/", "")
+}

@@ -35,7 +35,7 @@ const useAsAnAdmin = `
 	fails ldd "$(command -v cdmifs)"
 	cdmifs version | grep -F "cdmifs $VERSION "
 	man -w cdmifs cdmifs-snapshot-prune mount.cdmifs umount.cdmifs
-	man cdmifs-init | grep -F 'PG* variables'
+	man cdmifs-init | tr -s ' \n' ' ' | grep -F 'PG* variables'
 	bash -n $PREFIX/share/bash-completion/completions/cdmifs
 	test -s $PREFIX/share/zsh/*/_cdmifs -a -s $PREFIX/share/fish/vendor_completions.d/cdmifs.fish
 

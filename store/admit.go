@@ -34,21 +34,30 @@ type Coming struct {
 	Again bool
 }
 
-// Promise takes room on the disk, or gives ErrNoSpace. Only a Promised actor can use it, until release is called.
-func (v *Volume) Promise(c Coming) (release func(), err error) {
+// Promise takes room on the disk, or gives ErrNoSpace. Only a Promised actor can use it. Resize fits it to what is still
+// to come, and fails only in growing; with no files it ends the promise. Calls of it do not overlap.
+func (v *Volume) Promise(c Coming) (resize func(Coming) error, err error) {
 	// Beside its bytes a file takes index entries and records, and one that is joined new chunks at its seams.
 	const perFile, slack = 16 << 10, 8 << 20
-	size := c.Bytes + c.Bytes/32 + c.Files*perFile + min(c.Bytes, c.Joined*v.seamGrowth())
-	if !c.Again {
-		size += slack
+	var held int64
+	resize = func(c Coming) error {
+		size := c.Bytes + c.Bytes/32 + c.Files*perFile + min(c.Bytes, c.Joined*v.seamGrowth())
+		if !c.Again && c.Files > 0 {
+			size += slack
+		}
+		if size <= held {
+			v.space.Release(held - size)
+		} else if err := v.space.Promise(size-held, v.behind.cost.Load()); err != nil {
+			notify(v.collector.wake)
+			return err
+		}
+		held = size
+		return nil
 	}
-	if err := v.writable(); err != nil {
-		return nil, err
-	} else if err := v.space.Promise(size, v.behind.cost.Load()); err != nil {
-		notify(v.collector.wake)
-		return nil, err
+	if err = v.writable(); err == nil {
+		err = resize(c)
 	}
-	return func() { v.space.Release(size) }, nil
+	return resize, err
 }
 
 // admit precedes every change, with no lock held. Growth is the disk that the

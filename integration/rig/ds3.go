@@ -26,6 +26,9 @@ func (s *Server) Archiver(name string) Archiver {
 	return a
 }
 
+// ArchiverWith is for a key that exists.
+func (s *Server) ArchiverWith(access, secret string) Archiver { return Archiver{s, access, secret} }
+
 // Do sends a request such as "GET /b", signed by S3's rules.
 func (a Archiver) Do(request, body string, headers ...string) Reply {
 	method, uri, _ := strings.Cut(request, " ")

@@ -29,12 +29,22 @@ func Served(t *testing.T, args ...string) *Server { return Serve(New(t), args...
 
 // Serve is Served for a volume that is not made yet.
 func Serve(v *Volume, args ...string) *Server {
+	s := Reopen(v, args...)
+	s.AddUser("admin", os.Geteuid(), "--admin")
+	return s
+}
+
+// Reopen is Serve for a volume that has its users.
+func Reopen(v *Volume, args ...string) *Server {
 	s := &Server{Volume: v, args: append([]string{"--listen", "127.0.0.1:0"}, args...)}
 	s.Mount()
-	s.Client = s.AddUser("admin", os.Geteuid(), "--admin")
+	s.Client = s.Login("admin")
 	s.Env = append(s.Env, "CDMIFS_USER=admin", "CDMIFS_PASSWORD="+Password)
 	return s
 }
+
+// Login returns the client of a user who exists.
+func (s *Server) Login(name string) Client { return Client{s, name} }
 
 // Mount starts the daemon, at a new port.
 func (s *Server) Mount() {

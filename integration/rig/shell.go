@@ -2,6 +2,7 @@ package rig
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"encoding/json"
 	"os"
@@ -14,8 +15,8 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-// TimeLimit bounds every command, and the life of every daemon.
-const TimeLimit = 8 * time.Minute
+// usualLimit bounds every command, and the life of every daemon.
+const usualLimit = 8 * time.Minute
 
 // Shell runs bash scripts, which stop at their first failing command.
 type Shell struct {
@@ -24,6 +25,8 @@ type Shell struct {
 	Env []string
 	// User is who runs them; nil means the test's own user.
 	User *syscall.Credential
+	// Limit takes the place of the usual one.
+	Limit time.Duration
 }
 
 // As returns a shell of another user, whose first group has the same number.
@@ -35,7 +38,7 @@ func (s Shell) As(uid uint32, groups ...uint32) Shell {
 // Command prepares a script, which is killed with its children at the time limit.
 func (s Shell) Command(script string) *exec.Cmd {
 	ctx, cancel := context.WithCancel(context.Background())
-	time.AfterFunc(TimeLimit, cancel)
+	time.AfterFunc(cmp.Or(s.Limit, usualLimit), cancel)
 	cmd := exec.CommandContext(ctx, "bash", "-euo", "pipefail", "-c", `trap 'echo "failed: $BASH_COMMAND" >&2' ERR`+"\n"+script)
 	cmd.Dir, cmd.Env = s.Dir, append(append(os.Environ(), "LC_ALL=C", "HOME="+s.Dir), s.Env...)
 	cmd.SysProcAttr = &syscall.SysProcAttr{Credential: s.User, Setpgid: true, Pdeathsig: unix.SIGTERM}

@@ -113,6 +113,8 @@ func (b *Bucket) DeleteTree(ctx context.Context, key Key) error {
 			return err
 		} else if !found.Mode.IsDir() {
 			return fmt.Errorf("%q: %w", key, ErrNoObject)
+		} else if !found.Ino.IsLive() {
+			return objects.Because(store.ErrNotPermitted, "%q is in the snapshots, which `cdmifs snapshot delete` removes", key)
 		}
 	}
 	if err := b.view.CheckTreeEnabled(ctx, &found.Attr); err != nil {

@@ -52,6 +52,11 @@ func ParseKey(text string) (Key, error) {
 	if len(text) > MaxKey {
 		return "", objects.Invalid("a key may have %d bytes", MaxKey)
 	}
+	for name := range strings.SplitSeq(text, "/") {
+		if xattrmap.Unescape(name) != name && unspell(name) == name {
+			return "", objects.Invalid("the name %.300q would be listed as another; put it as %q", name, spell(name))
+		}
+	}
 	key := Bound(text)
 	for name := range strings.SplitSeq(strings.TrimSuffix(string(key), "/"), "/") {
 		if name == "" || name == "." || name == ".." || len(name) > store.MaxName || strings.Contains(name, "\x00") {

@@ -1,7 +1,6 @@
 package bucket
 
 import (
-	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -95,10 +94,15 @@ func (b *Bucket) Put(ctx context.Context, key Key, content *store.File, edit *ob
 	for try := 1; ; try++ {
 		dest, err := b.makeWay(key)
 		if err == nil && key.IsFolder() {
-			dest, _, err = b.view.Write(ctx, &objects.Write{By: b.By, Dest: dest, Edit: objects.Edit{Items: edit.Items}})
-			err = cmp.Or(err, b.setOrigin(dest.Ino, explicit))
+			if dest, _, err = b.view.Write(ctx, &objects.Write{By: b.By, Dest: dest, Edit: objects.Edit{Items: edit.Items}}); err == nil {
+				err = b.setOrigin(dest.Ino, explicit)
+			}
 		} else if err == nil {
-			dest, _, err = b.view.Write(ctx, &objects.Write{By: b.By, Dest: dest, Content: &objects.Content{File: content}, Edit: *edit})
+			write := objects.Write{By: b.By, Dest: dest, Content: &objects.Content{File: content}, Edit: *edit}
+			if dest.Links > 1 { // its other names are other objects, such as last night's
+				write.Dest.Attr, write.Over, write.Umask = store.Attr{}, true, ^dest.Mode&0o077
+			}
+			dest, _, err = b.view.Write(ctx, &write)
 		}
 		if try == tries || (!errors.Is(err, store.ErrStale) && !errors.Is(err, store.ErrNotFound)) {
 			return dest.Attr, err
@@ -125,14 +129,15 @@ func (b *Bucket) makeWay(key Key) (objects.Found, error) {
 // Remove deletes an object. A folder that holds anything stays as a mere directory.
 func (b *Bucket) Remove(key Key) error {
 	found, err := b.Find(key)
-	if err != nil {
-		return err
-	} else if found.Mode.IsDir() && found.Entries > 0 {
-		if err := cmp.Or(b.By.MayAlter(found.Dir, store.MayWrite), b.By.MayAlter(found.Ino, store.MayWrite)); err != nil {
-			return err
+	if err == nil {
+		err = b.By.Remove(found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()})
+	}
+	if errors.Is(err, store.ErrNotEmpty) && found.Entries > 0 { // so the user could remove it, were it empty
+		if err = b.By.MayAlter(found.Ino, store.MayWrite); err == nil {
+			err = b.setOrigin(found.Ino, implied)
 		}
-		return b.setOrigin(found.Ino, implied)
-	} else if err := b.By.Remove(found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()}); err != nil {
+		return err
+	} else if err != nil {
 		return err
 	}
 	for dir := found.Dir; dir != b.Ino && b.originOf(dir) == implied; {

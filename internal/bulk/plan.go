@@ -44,6 +44,9 @@ type planner struct {
 	page        []byte
 	slots       uint16
 	pageContent int64
+
+	unwritten      map[store.FieldName][]byte
+	unwrittenBytes int
 }
 
 // Start plans a job for what list gives it. The job is not durable yet.
@@ -60,6 +63,7 @@ func (s *Service) Start(ctx context.Context, b *bucket.Bucket, order Order, list
 	return j, s.jobs.StartHosted(b.By.Owner, "ds3-"+j.record.ID.String(), params, func(ino store.Ino) error {
 		j.ino = ino
 		p, count := planner{Job: j, bucket: b, writer: s.volume.As(store.Owner{}).Quiet().Urgent(), index: map[blobName]place{}}, 0
+		p.unwritten = map[store.FieldName][]byte{}
 		if err := list(func(w Wanted) error {
 			if count++; count > MaxObjects {
 				return objects.Invalid("a job may have %d objects", MaxObjects)
@@ -78,8 +82,9 @@ func blobSize(size, wanted int64) int64 {
 	return min(cmp.Or(wanted, store.MaxFileSize), max(defaultBlobSize, least))
 }
 
+// versionOf goes by the ctime, since a copier restores the mtime.
 func versionOf(attr *store.Attr) uint64 {
-	return uint64(attr.Ino)*0x9e3779b97f4a7c15 ^ uint64(attr.Mtime.Sec)<<30 ^ uint64(attr.Mtime.Nsec)
+	return uint64(attr.Ino)*0x9e3779b97f4a7c15 ^ uint64(attr.Ctime.Sec)<<30 ^ uint64(attr.Ctime.Nsec)
 }
 
 func (p *planner) add(w Wanted) error {
@@ -146,7 +151,16 @@ func (p *planner) addBlobs(blob Blob, step int64, span objects.Range) error {
 }
 
 func (p *planner) write(name store.FieldName, value []byte) error {
-	return p.volume.Apply(&store.Step{Ino: p.ino, Fields: map[store.FieldName][]byte{name: value}, Labelled: &p.writer})
+	if p.unwritten[name], p.unwrittenBytes = value, p.unwrittenBytes+len(name)+len(value); p.unwrittenBytes < 32<<10 {
+		return nil
+	}
+	return p.flush()
+}
+
+func (p *planner) flush() error {
+	fields := p.unwritten
+	p.unwritten, p.unwrittenBytes = map[store.FieldName][]byte{}, 0
+	return p.volume.Apply(&store.Step{Ino: p.ino, Fields: fields, Labelled: &p.writer})
 }
 
 func (p *planner) endChunk() error {
@@ -172,6 +186,9 @@ func (p *planner) finish() error {
 		if err := p.write(numbered(indexFields, uint64(i)), row); err != nil {
 			return err
 		}
+	}
+	if err := p.flush(); err != nil {
+		return err
 	}
 	r.Touched, p.finished = time.Now(), make([]bool, r.Chunks+1)
 	p.asked = r.Touched

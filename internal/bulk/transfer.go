@@ -17,8 +17,10 @@ import (
 // Transfer is one request's move of a blob.
 type Transfer struct {
 	Blob
-	job *Job
-	at  place
+	// Received counts the bytes that a PUT has stored.
+	Received int64
+	job      *Job
+	at       place
 	// owned means that this request is the one that moves it.
 	owned bool
 }
@@ -67,6 +69,8 @@ func (j *Job) Begin(kind Kind, b *bucket.Bucket, key bucket.Key, offset int64) (
 	}
 	if err := j.take(at.chunk); err != nil {
 		return nil, err
+	} else if err := j.offers[at.chunk].room.fund(at.slot, &blob); err != nil {
+		return nil, err
 	}
 	r.Frontier, t.owned = max(r.Frontier, at.chunk), !j.moving[at]
 	j.moving[at] = true
@@ -80,6 +84,9 @@ func (t *Transfer) Close() {
 		defer t.job.mu.Unlock()
 		delete(t.job.moving, t.at)
 		t.job.record.Touched = time.Now()
+		if o := t.job.offers[t.at.chunk]; o != nil && o.room != nil && !t.Done {
+			o.room.charge(t.at.slot, &t.Blob, t.Received)
+		}
 	}
 }
 
@@ -105,6 +112,8 @@ func (j *Job) done(at place, blob *Blob, also func(*Record)) error {
 	r.DoneBlobs, r.DoneBytes, r.Touched, j.moved = r.DoneBlobs+1, r.DoneBytes+blob.Length, time.Now(), time.Now()
 	also(r)
 	o := j.offers[at.chunk]
+	blob.Done = true
+	o.room.drop(blob)
 	if o.bytes, o.blobs = o.bytes-blob.Length, o.blobs-1; o.blobs == 0 {
 		state[0], j.finished[at.chunk] = isFinished, true
 		j.withdraw(at.chunk)
@@ -138,11 +147,17 @@ func (t *Transfer) Land(ctx context.Context, b *bucket.Bucket, file *store.File,
 			blobs.Checksums = []bucket.Checksum{sum}
 		}
 	} else if err = t.keepChecksum(sum); err == nil {
+		ofPart := *edit
+		if len(edit.Items) == 0 { // some clients send the metadata with one blob only
+			ofPart.Items = nil
+		}
 		_, err = j.uploads.Promised().Add(ctx, &upload.Part{
 			By: j.uploader(), Place: store.Place{Name: string(t.Key)}, Terms: upload.Terms{ID: "blobs", Range: objects.Range{End: t.Size}, Replace: new(true), Kept: true},
-			File: file, Span: objects.Range{Off: t.Offset, End: t.Offset + t.Length}, Placed: true, Edit: *edit,
+			File: file, Span: objects.Range{Off: t.Offset, End: t.Offset + t.Length}, Placed: true, Edit: ofPart,
 		}, func(content *objects.Content, edit *objects.Edit) (err error) {
-			blobs.Checksums = t.checksums(blobs.Size)
+			if blobs.Checksums = t.checksums(blobs.Size); edit.Items == nil {
+				edit.Items = cdmi.Metadata{}
+			}
 			written, err = b.Put(ctx, t.Key, content.File, edit)
 			return err
 		})

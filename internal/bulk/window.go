@@ -12,6 +12,8 @@ import (
 
 const (
 	defaultWindow = 6
+	// A client's preference cannot take the whole disk.
+	mostPutWindow = 32
 	// A job keeps its place in the line for room so long after its client has asked.
 	waitsFor = 3 * time.Minute
 	// A client that only polls for so long has given up on its window. Clients send no failed blob again.
@@ -22,8 +24,8 @@ const (
 type offer struct {
 	// bytes and blobs are what is left of it.
 	bytes, blobs int64
-	// release gives back the room of a PUT. The data of a GET is staged, unless that has been tried in vain.
-	release       func()
+	// room is that of a PUT. The data of a GET is staged, unless that has been tried in vain.
+	room          *room
 	tried, staged bool
 }
 
@@ -51,19 +53,14 @@ func (j *Job) offer(number ChunkNumber) error {
 	if err = cmp.Or(err, stateErr); err != nil {
 		return err
 	}
-	o, joined := &offer{release: func() {}}, int64(0)
+	o := new(offer)
 	for _, blob := range blobs {
 		if !blob.Done {
 			o.bytes, o.blobs = o.bytes+blob.Length, o.blobs+1
 		}
-		if blob.Length < blob.Size {
-			joined++
-		}
 	}
 	if j.record.Kind == Put {
-		if o.release, err = j.volume.Promise(store.Coming{Bytes: o.bytes, Files: o.blobs, Joined: joined, Again: state[0] == isOffered}); errors.Is(err, store.ErrNoSpace) {
-			return ErrWait
-		} else if err != nil {
+		if o.room, err = takeRoom(j.volume, blobs, state[0] == isOffered); err != nil {
 			return err
 		}
 	}
@@ -74,7 +71,7 @@ func (j *Job) offer(number ChunkNumber) error {
 
 func (j *Job) withdraw(number ChunkNumber) {
 	if o := j.offers[number]; o != nil {
-		o.release()
+		o.room.release()
 		delete(j.offers, number)
 	}
 }
@@ -154,9 +151,12 @@ func (j *Job) Window(count int, only ChunkNumber) ([]ChunkNumber, error) {
 	case only != 0 && (only > r.Chunks || j.finished[only]):
 		return nil, ErrNoChunk
 	}
+	if r.Kind == Put {
+		count = min(count, mostPutWindow)
+	}
 	window := j.outstanding(count)
 	if last := len(window) - 1; last >= 0 && count == 0 && len(j.moving) == 0 && j.offers[window[last]] != nil &&
-		time.Since(j.moved) > stuckAfter && time.Since(j.asked) < stuckAfter && !r.Paused {
+		time.Since(j.moved) > stuckAfter && time.Since(j.asked) < waitsFor && !r.Paused {
 		r.Frontier, j.moved = window[last], time.Now()
 		window = j.outstanding(0)
 	}

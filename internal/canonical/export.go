@@ -124,6 +124,10 @@ func (e *exporter) object(found objects.Found, in *container, before string) err
 	return e.out.WriteByte('}')
 }
 
+// reports are the items that tell of work in hand. Nothing works in an import, where they would be false.
+var reports = strings.Fields(`cdmi_queueValues cdmi_notification_status cdmi_query_status org.cdmifs.queue_error org.cdmifs.job_objects
+	cdmi_job_status cdmi_job_detailedStatus cdmi_job_percentComplete cdmi_job_container_actions_provided`)
+
 // head returns the start of an object, up to the end of its metadata.
 func (e *exporter) head(found objects.Found, in *container, labels *objects.Labels, holes []objects.Range) ([]byte, error) {
 	o := e.Object(e.ctx, e.who, found.Attr).At(found.Place)
@@ -134,7 +138,9 @@ func (e *exporter) head(found objects.Found, in *container, labels *objects.Labe
 	if string(items["cdmi_queue_type"]) == `"queue"` { // its objectType says so
 		delete(items, "cdmi_queue_type")
 	}
-	delete(items, "cdmi_queueValues")
+	for _, item := range reports {
+		delete(items, item)
+	}
 	facts, err := posix.Read(e.Volume, e.who, &found.Attr)
 	if addFacts(items, &facts); strings.TrimSuffix(name, "/") != found.Name {
 		items[nameItem] = cdmi.Text(base64.StdEncoding.EncodeToString([]byte(found.Name)))

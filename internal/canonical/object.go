@@ -83,7 +83,7 @@ func (o *object) readField(field string) (err error) {
 	o.seen = append(o.seen, field)
 	var text string
 	switch {
-	case slices.Contains(derived, field) || r.Peek() == 'n':
+	case slices.Contains(derived, field) || r.Peek() == 'n' || (field == "valuerange" && r.Peek() == '['):
 		return r.Copy(io.Discard)
 	case r.Peek() == '[' && (field == "mimetype" || field == "valuetransferencoding" || field == "value"):
 		return o.arrays.Keep(o.Service, field, r)

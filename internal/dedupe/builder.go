@@ -268,7 +268,7 @@ func (a *assembly) add(e entry) error {
 	} else if isNickname {
 		id, found, err = a.volume.Nicknamed(a.by.Claimant, e.fingerprint)
 	}
-	if length := zeros().byID[id]; length > 0 && a.end <= store.MaxFileSize-length {
+	if length := zeros().byID[id]; (length > 0 || id == sha256.Sum256(nil)) && a.end <= store.MaxFileSize-length {
 		a.end += length
 		return nil
 	}

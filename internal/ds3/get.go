@@ -64,6 +64,10 @@ func (x *exchange) getObject(b *bucket.Bucket, key bucket.Key) error {
 	switch {
 	case err != nil:
 		return err
+	case blob != nil && blob.Length < blob.Size && !x.query.has("offset") && x.r.Header.Get("Range") == "": // one blob would pass for the object
+		if blob.Close(); x.query.get("job") != "" {
+			err = objects.Invalid("%.300q has several blobs; give the offset of one", key)
+		}
 	case blob != nil:
 		defer blob.Close()
 		span.End, sent, err = blob.Offset+blob.Length, blob.Sent, blob.Matches(&found.Attr)

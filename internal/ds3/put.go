@@ -50,14 +50,17 @@ func (x *exchange) putObject(b *bucket.Bucket, key bucket.Key) error {
 	} else if err := b.MayPut(key); err != nil {
 		return err
 	}
-	file, err := x.receive(b.By, length)
+	file, size, err := x.receive(b.By, length)
+	if blob != nil {
+		blob.Received = size
+	}
 	if err != nil {
 		return err
 	}
 	defer file.Close()
 	kind, value := statedChecksum(x.r.Header)
 	var written store.Attr
-	sum, size := bucket.Checksum{Type: kind.name, Value: value}, file.Size()
+	sum := bucket.Checksum{Type: kind.name, Value: value}
 	if blob != nil {
 		written, err = blob.Land(x.r.Context(), b, file, edit, sum)
 	} else if written, err = b.Put(x.r.Context(), key, file, edit); err == nil && value != "" {
@@ -73,11 +76,10 @@ func errLength(length int64) error {
 	return objects.Invalid("the body of this blob or folder has %d bytes; nothing was stored", length)
 }
 
-// receive returns the body in a file that has no name. A negative length stands for any.
-func (x *exchange) receive(by objects.User, length int64) (*store.File, error) {
-	file, err := by.Scratch()
-	if err != nil {
-		return nil, err
+// receive returns the body in a file that has no name, and even with an error how much has come. A negative length stands for any.
+func (x *exchange) receive(by objects.User, length int64) (file *store.File, size int64, err error) {
+	if file, err = by.Scratch(); err != nil {
+		return nil, 0, err
 	}
 	body := x.body()
 	if length >= 0 && x.r.ContentLength < 0 {
@@ -91,11 +93,11 @@ func (x *exchange) receive(by objects.User, length int64) (*store.File, error) {
 			err = nil
 		}
 	}
-	if err != nil {
+	if size = file.Size(); err != nil {
 		file.Close()
-		return nil, err
+		return nil, size, err
 	}
-	return file, nil
+	return file, size, nil
 }
 
 // deleteObjects reads all the keys before it deletes any.

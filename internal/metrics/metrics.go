@@ -6,6 +6,7 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"regexp"
 	"strings"
 	"time"
 
@@ -50,7 +51,8 @@ func New(volume *store.Volume, jobs *jobsd.Daemon, release string) *Server {
 	}
 	registry := prometheus.NewRegistry()
 	registry.MustRegister(s.requests, s.latency, &figures{volume, jobs, release},
-		collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
+		collectors.NewGoCollector(collectors.WithGoCollectorRuntimeMetrics(collectors.GoRuntimeMetricsRule{Matcher: regexp.MustCompile("^/gc/heap/live:")})),
+		collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	s.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{}))
 	s.HandleFunc("GET /health", s.checkHealth)
 	s.HandleFunc("GET /", func(w http.ResponseWriter, _ *http.Request) {

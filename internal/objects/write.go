@@ -27,6 +27,8 @@ type Write struct {
 	Edit
 	// Queue makes what is created one.
 	Queue bool
+	// Over lets what is created take the name from another file.
+	Over bool
 	// IfUnchanged refuses the write with store.ErrChanged unless Dest is still as it was found.
 	IfUnchanged bool
 	// Defaults are the labels of what is created, where the edit has none.
@@ -169,7 +171,11 @@ func (s *Service) create(ctx context.Context, w *Write) (made Found, err error) 
 		return made, err
 	}
 	made.Place = store.Place{Dir: w.Dest.Dir, Name: cmp.Or(w.Dest.Name, string(s.ID(file.Ino())))}
-	if made.Attr, err = w.By.Link(file.Ino(), made.Dir, made.Name); err == nil {
+	link := w.By.Link
+	if w.Over {
+		link = w.By.LinkOver
+	}
+	if made.Attr, err = link(file.Ino(), made.Dir, made.Name); err == nil {
 		return s.Complete(u, made)
 	} else if errors.Is(err, store.ErrExists) {
 		err = errTaken
