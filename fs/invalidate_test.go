@@ -56,7 +56,13 @@ func TestInvalidationsReachTheKernel(t *testing.T) {
 	file.Close()
 	must(err)
 	expect("head -c 3 old", "one") // so the kernel does cache
-	must(server.InvalidateContent(attr.Ino))
+	next, err := root.Scratch()
+	must(err)
+	_, err = next.WriteAt([]byte("two, longer\n"), 0, 0)
+	must(err)
+	_, err = root.Revise(attr.Ino, &store.Revision{Content: next})
+	next.Close()
+	must(err)
 	expect(look, "two, longer")
 
 	_, err = root.Clone(attr.Ino, store.Root, "new")

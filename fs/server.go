@@ -114,13 +114,3 @@ func (s *Server) Stop() { s.loop.stop(nil) }
 
 // OpenFiles counts the handles that the kernel holds.
 func (s *Server) OpenFiles() int { return s.front.files.count() + s.front.dirs.count() }
-
-// InvalidateContent makes the kernel forget the pages of a file that changed
-// without it. Names and attributes need no such call. It waits for requests on
-// that file, so it must not be called while one is being answered.
-func (s *Server) InvalidateContent(ino store.Ino) error {
-	if err := s.loop.device.invalidateInode(ino, withContent); !errors.Is(err, errNotCached) {
-		return err
-	}
-	return nil
-}

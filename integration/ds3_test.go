@@ -49,10 +49,10 @@ func TestDS3Objects(t *testing.T) {
 	s.Expect("cat mnt/b/f", "0123456789")
 	a.Want(200, "PUT /b/f", "123456789", "Content-CRC32: y/Q5Jg==")
 	a.Want(200, "PUT /b/f", "123456789", "Content-CRC32C: 4waSgw==")
-	for _, key := range []string{"../other/s", "%2E%2E/other/s", "a//b", "/a", "./a", "a%00", strings.Repeat("n", 256), "f/x", "d", "link", "link/passwd", "new/cdmi_snapshots/x"} {
+	for _, key := range []string{"../other/s", "org.cdmifs.base64.Li4/other/s", "%2E%2E/other/s", "a//b", "/a", "./a", "a%00", strings.Repeat("n", 256), "f/x", "d", "link", "link/passwd", "new/cdmi_snapshots/x"} {
 		a.Want(400, "PUT /b/"+key, "x")
 	}
-	for _, key := range []string{"link", "link/passwd", "d", "d/", "f/", "org.cdmifs.base64.Li4/other/s"} {
+	for _, key := range []string{"link", "link/passwd", "d", "d/", "f/"} {
 		a.Want(404, "GET /b/"+key, "")
 	}
 	for _, request := range []string{"POST /b/f?uploads", "GET /_rest_/tape", "POST /_rest_/storage_domain?name=x", "PUT /_rest_/bucket/b?operation=get_physical_placement"} {

@@ -35,7 +35,7 @@ const useAsAnAdmin = `
 	fails ldd "$(command -v cdmifs)"
 	cdmifs version | grep -F "cdmifs $VERSION "
 	man -w cdmifs cdmifs-snapshot-prune mount.cdmifs umount.cdmifs
-	man cdmifs-init | tr -s ' \n' ' ' | grep -F 'PG* variables'
+	man cdmifs-init | tr -s ' \n' ' ' | grep -oF "PG* variables"
 	bash -n $PREFIX/share/bash-completion/completions/cdmifs
 	test -s $PREFIX/share/zsh/*/_cdmifs -a -s $PREFIX/share/fish/vendor_completions.d/cdmifs.fish
 
@@ -64,7 +64,7 @@ const useAsAnAdmin = `
 
 	echo "$PWD/store $PWD/auto\\040mnt cdmifs defaults,nofail,noatime,_netdev,x-systemd.automount,x-systemd.idle-timeout=1min,stall-timeout=5s 0 0" >/etc/fstab
 	env -i /bin/mount -a; env -i /bin/mount -a
-	findmnt -no OPTIONS "$PWD/auto mnt" | grep noatime | grep _netdev
+	findmnt -mno OPTIONS "$PWD/auto mnt" | grep noatime | grep _netdev
 	diff -r --no-dereference "$SOURCE" 'auto mnt/b'
 	umount "$PWD/auto mnt"; closed store
 

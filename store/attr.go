@@ -14,7 +14,7 @@ const (
 	MaxName       = 255
 	MaxTarget     = 4095
 	MaxFileSize   = math.MaxInt64
-	MaxLinks      = math.MaxInt32
+	maxLinks      = math.MaxInt32
 	MaxXattrValue = 64 << 10
 	MaxXattrList  = 64 << 10
 

@@ -206,7 +206,7 @@ func (a *auditor) besideEntries(dir Ino, start Turn, child func(turnGroup, Entry
 	if dir.IsSnapshotList() {
 		dir, group = dir&MaxIno, entriesGroup
 	}
-	for _, s := range a.snapshots.of(dir, 0, MaxSnapshots) {
+	for _, s := range a.snapshots.of(dir, 0, maxSnapshots) {
 		if start.Group < group || (start.Group == group && s.serial >= start.Position) {
 			if err := child(group, s.entry()); err != nil {
 				return err

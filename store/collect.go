@@ -104,7 +104,7 @@ func (v *Volume) inRun(ctx context.Context, thorough bool, progress func(Progres
 	}
 	defer func() { <-v.collector.turn }()
 	if v.chunks.Held() {
-		return Collected{}, fmt.Errorf("%w; try again when that has ended", ErrPacksHeld)
+		return Collected{}, fmt.Errorf("%w; try again when that has ended", errPacksHeld)
 	}
 	// Packs that are begun during the run are spared, so older chunks go out first.
 	if err := v.commit(); err != nil {

@@ -16,7 +16,7 @@ func (v *testVolume) packFiles() []string {
 }
 
 func TestSparsePacksAreRewritten(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	for i := range uint64(100) {
 		v.put(fmt.Sprint(i), noise(i, 50<<10))
 	}

@@ -56,7 +56,7 @@ func (c *collector) release(bytes int64) {
 func (c *collector) finish(released int64, took time.Duration, err error) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if errors.Is(err, ErrPacksHeld) {
+	if errors.Is(err, errPacksHeld) {
 		return
 	}
 	if c.failure = err; err != nil {

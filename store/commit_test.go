@@ -15,7 +15,7 @@ func (v *testVolume) setMtime(name string) {
 }
 
 func TestSizeAndTimeAreNeverAheadOfTheData(t *testing.T) {
-	v, data := newVolume(t, ChunkSizes{}), noise(4, 1<<20)
+	v, data := newVolume(t, chunkSizes{}), noise(4, 1<<20)
 	f := v.open("f")
 	defer f.Close()
 	write(t, f, data[:500_000], 0)
@@ -39,7 +39,7 @@ func TestSizeAndTimeAreNeverAheadOfTheData(t *testing.T) {
 }
 
 func TestARenameCarriesTheDataWithIt(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.put("target", []byte("old"))
 	f := v.open("draft")
 	defer f.Close()
@@ -50,7 +50,7 @@ func TestARenameCarriesTheDataWithIt(t *testing.T) {
 }
 
 func TestACrashClearsOrphansAndReusesNoNumber(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.put("open", noise(5, 100<<10))
 	f := v.open("open")
 	defer f.Close()

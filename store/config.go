@@ -95,7 +95,7 @@ func readConfig(dir string) (config, error) {
 
 func parseConfig(text []byte) (c config, err error) {
 	damaged := func(cause error) (config, error) {
-		return config{}, fmt.Errorf("%w, or this file is damaged (%w); if it was edited, restore the original", ErrNotVolume, cause)
+		return config{}, fmt.Errorf("%w, or this file is damaged (%w); if it was edited, restore the original", errNotVolume, cause)
 	}
 	// A later format may give the other fields other shapes.
 	var head struct {
@@ -109,7 +109,7 @@ func parseConfig(text []byte) (c config, err error) {
 	}
 	if string(head.Format) != fmt.Sprint(FormatVersion) {
 		return config{}, fmt.Errorf("%w version %.20q: this cdmifs reads version %d; use the release that made the volume, or a newer one",
-			ErrUnknownFormat, []byte(head.Format), FormatVersion)
+			errUnknownFormat, []byte(head.Format), FormatVersion)
 	}
 	if err := json.Unmarshal(text, &c); err != nil {
 		return damaged(err)
@@ -117,7 +117,7 @@ func parseConfig(text []byte) (c config, err error) {
 	_, packsErr := s3.ParseAddress(c.Packs)
 	if (c.Cipher != noCipher && c.Cipher != crypt.Cipher) || (c.hasBucket() && packsErr != nil) || (c.hasDatabase() && pgkv.CheckURL(c.Meta) != nil) {
 		return config{}, fmt.Errorf("%w: this cdmifs does not know cipher %.20q with packs %.80q and meta %.80q; use a newer release",
-			ErrUnknownFormat, c.Cipher, c.Packs, c.Meta)
+			errUnknownFormat, c.Cipher, c.Packs, c.Meta)
 	}
 	id, err := hex.DecodeString(c.ID)
 	if err != nil || len(id) != len(c.volume) {

@@ -114,9 +114,9 @@ func (m *fileModel) checkSeeks(extents []filemap.Extent) {
 // Whatever the history of a file, it has the chunks and the pages of the same bytes written at once.
 func TestSameBytesSameChunks(t *testing.T) {
 	for _, config := range []struct {
-		sizes        ChunkSizes
+		sizes        chunkSizes
 		scale, steps int
-	}{{tinyChunks, 20 << 10, 4000}, {tinyChunks, 200 << 10, 1000}, {ChunkSizes{}, 2 << 20, 600}} {
+	}{{tinyChunks, 20 << 10, 4000}, {tinyChunks, 200 << 10, 1000}, {chunkSizes{}, 2 << 20, 600}} {
 		t.Run(fmt.Sprint(config), func(t *testing.T) {
 			v := newVolume(t, config.sizes)
 			m := fileModel{testVolume: v, rng: rand.New(rand.NewPCG(uint64(config.scale), 9)), file: v.open("edited"), scale: config.scale}
@@ -143,7 +143,7 @@ func TestSameBytesSameChunks(t *testing.T) {
 }
 
 func TestStreamLeavesNoGarbage(t *testing.T) {
-	v, data := newVolume(t, ChunkSizes{}), noise(1, 24<<20)
+	v, data := newVolume(t, chunkSizes{}), noise(1, 24<<20)
 	clear(data[9<<20 : 14<<20])
 	f := v.open("stream")
 	for off := 0; off < len(data); off += 100_000 {
@@ -184,7 +184,7 @@ func TestAnEditStoresOnlyWhatIsAroundIt(t *testing.T) {
 }
 
 func TestClientCutsSurviveEdits(t *testing.T) {
-	v, data := newVolume(t, ChunkSizes{}), noise(3, 1<<20)
+	v, data := newVolume(t, chunkSizes{}), noise(3, 1<<20)
 	v.put("f", data)
 	_, extents := v.layout("f")
 	for i := range extents {

@@ -117,7 +117,7 @@ func (a Actor) lockFreeSlot(set *lockSet, at *slot, mode Mode) error {
 		return err
 	case at.child != nil:
 		return ErrExists
-	case mode.IsDir() && at.parent.Links >= MaxLinks:
+	case mode.IsDir() && at.parent.Links >= maxLinks:
 		return ErrTooManyLinks
 	}
 	return cmp.Or(a.mayChange(at), at.above.forbidsChange())

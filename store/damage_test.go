@@ -42,7 +42,7 @@ func (v *testVolume) expectDamaged(paths ...string) {
 }
 
 func TestDamageIsNamedAndHealedByTheNextCopy(t *testing.T) {
-	v, data := newVolume(t, ChunkSizes{}), noise(9, 200<<10)
+	v, data := newVolume(t, chunkSizes{}), noise(9, 200<<10)
 	v.put("hit", data)
 	v.put("spared", noise(10, 10<<10))
 	_, err := v.Link(v.stat("hit").Ino, v.create(Root, "dir", TypeDir), "link")
@@ -64,7 +64,7 @@ func TestDamageIsNamedAndHealedByTheNextCopy(t *testing.T) {
 }
 
 func TestAWriteBesideDamageIsKept(t *testing.T) {
-	v, data := newVolume(t, ChunkSizes{}), noise(11, 200<<10)
+	v, data := newVolume(t, chunkSizes{}), noise(11, 200<<10)
 	v.put("f", data)
 	v.flip(data[100<<10:][:32])
 	f, got := v.open("f"), make([]byte, 5)
@@ -134,7 +134,7 @@ func TestCheckFindsABrokenTree(t *testing.T) {
 		"stray link":   func(v *testVolume, file Ino) { v.tree.Set(linkKey(file, link{Root, "g"}), present) },
 		"stray xattr":  func(v *testVolume, file Ino) { v.tree.Set(xattrKey(file, "user.a"), []byte{0}) },
 	} {
-		v := newVolume(t, ChunkSizes{})
+		v := newVolume(t, chunkSizes{})
 		v.damaged = true
 		v.put("f", []byte("data"))
 		must(t, v.Sync())
@@ -153,7 +153,7 @@ func TestCheckFindsABrokenTree(t *testing.T) {
 }
 
 func TestDamagedMetadataOpensOnlyForReading(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.damaged = true
 	for i := range 500 {
 		v.create(Root, fmt.Sprint("name-", i), TypeFIFO)

@@ -13,9 +13,9 @@ import (
 var (
 	ErrInUse         = errors.New("the store is in use by another process")
 	errLeased        = errors.New("another host writes to the volume")
-	ErrNotVolume     = errors.New("not a cdmifs volume")
-	ErrUnknownFormat = errors.New("unknown volume format")
-	ErrNoMetadata    = errors.New("the volume's metadata is missing")
+	errNotVolume     = errors.New("not a cdmifs volume")
+	errUnknownFormat = errors.New("unknown volume format")
+	errNoMetadata    = errors.New("the volume's metadata is missing")
 )
 
 // Why an operation is refused. Any other error is a fault of the volume or its disk.
@@ -46,7 +46,7 @@ var (
 	ErrInSnapshot   = errors.New("snapshots are read-only")
 	ErrHasSnapshots = errors.New("the directory has snapshots; `cdmifs snapshot delete` removes them")
 	ErrUnreachable  = outage.ErrUnreachable
-	ErrPacksHeld    = blob.ErrHeld
+	errPacksHeld    = blob.ErrHeld
 )
 
 // ErrCorrupt is wrapped by every error that comes from damaged or missing data.

@@ -22,9 +22,9 @@ import (
 	"cdmifs/store/internal/space"
 )
 
-// ChunkSizes say where a new volume cuts: chunks are from Min to Max bytes, and
+// chunkSizes say where a new volume cuts: chunks are from Min to Max bytes, and
 // about Min + 2^Bits on average.
-type ChunkSizes struct{ Min, Bits, Max int }
+type chunkSizes struct{ Min, Bits, Max int }
 
 // checkVacant accepts a directory that is empty, or holds only what an
 // interrupted format left.
@@ -41,12 +41,12 @@ func checkVacant(dir string) error {
 	}
 	if slices.Contains(names, packsName) {
 		if packs, _ := os.ReadDir(filepath.Join(dir, packsName)); len(packs) > 0 {
-			return fmt.Errorf("%q is %w: it has packs but no %s; put that file back from a copy", dir, ErrNotVolume, configName)
+			return fmt.Errorf("%q is %w: it has packs but no %s; put that file back from a copy", dir, errNotVolume, configName)
 		}
 	}
 	for _, name := range names {
 		if !slices.Contains(allowed, name) && (!strings.HasPrefix(name, ownerPrefix) || !slices.Contains(names, draftName)) {
-			return fmt.Errorf("%q is %w and is not empty (it holds %q); name an empty or a new directory", dir, ErrNotVolume, name)
+			return fmt.Errorf("%q is %w and is not empty (it holds %q); name an empty or a new directory", dir, errNotVolume, name)
 		}
 	}
 	return nil
@@ -153,7 +153,7 @@ func (v *Volume) chooseConfig(layout *Layout) (err error) {
 	if c.Chunker, err = cut.NewParams(); err != nil {
 		return err
 	}
-	if sizes := v.opts.Chunks; sizes != (ChunkSizes{}) {
+	if sizes := v.opts.chunks; sizes != (chunkSizes{}) {
 		c.Chunker.Min, c.Chunker.Bits, c.Chunker.Max = sizes.Min, sizes.Bits, sizes.Max
 	}
 	if layout.Encrypt {

@@ -14,7 +14,7 @@ import (
 )
 
 func TestOpenRefusesWhatIsNoVolume(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.put("f", []byte("data"))
 	expect := func(dir string, want error) {
 		t.Helper()
@@ -24,8 +24,8 @@ func TestOpenRefusesWhatIsNoVolume(t *testing.T) {
 	}
 	expect(v.dir, ErrInUse)
 	v.closed(func() {
-		expect(filepath.Dir(v.dir), ErrNotVolume)
-		for name, want := range map[string]error{metaName: ErrNoMetadata, configName: ErrNotVolume} {
+		expect(filepath.Dir(v.dir), errNotVolume)
+		for name, want := range map[string]error{metaName: errNoMetadata, configName: errNotVolume} {
 			path, aside := filepath.Join(v.dir, name), filepath.Join(v.dir, "..", name)
 			must(t, os.Rename(path, aside))
 			expect(v.dir, want)
@@ -36,7 +36,7 @@ func TestOpenRefusesWhatIsNoVolume(t *testing.T) {
 		must(t, err)
 		for _, edit := range [][2]string{{`"format": 1`, `"format": 2`}, {`"none"`, `"later"`}} {
 			must(t, os.WriteFile(path, bytes.Replace(text, []byte(edit[0]), []byte(edit[1]), 1), 0o600))
-			expect(v.dir, ErrUnknownFormat)
+			expect(v.dir, errUnknownFormat)
 		}
 		must(t, os.WriteFile(path, text, 0o600))
 	})
@@ -44,7 +44,7 @@ func TestOpenRefusesWhatIsNoVolume(t *testing.T) {
 }
 
 func TestAnInterruptedFormatStartsAgain(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	before := v.status().VolumeID
 	v.closed(func() { must(t, os.Rename(filepath.Join(v.dir, configName), filepath.Join(v.dir, draftName))) })
 	if v.status().VolumeID == before {
@@ -101,7 +101,7 @@ func FuzzConfig(f *testing.F) {
 		if err == nil && c.cutter.Next(noise(1, 1000), true, 0) <= 0 {
 			t.Fatal("the cutter makes no progress")
 		}
-		if err != nil && !errors.Is(err, ErrNotVolume) && !errors.Is(err, ErrUnknownFormat) {
+		if err != nil && !errors.Is(err, errNotVolume) && !errors.Is(err, errUnknownFormat) {
 			t.Fatal(err)
 		}
 	})

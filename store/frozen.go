@@ -173,7 +173,7 @@ func (v *Volume) frozenEntries(dir Ino, after Position, afterName string, limit 
 }
 
 func (v *Volume) snapshotsByName(list Ino, after string, limit int) []Entry {
-	entries, _ := v.frozenEntries(list, 0, "", MaxSnapshots) // they are in memory
+	entries, _ := v.frozenEntries(list, 0, "", maxSnapshots) // they are in memory
 	entries = slices.DeleteFunc(entries, func(e Entry) bool { return e.Name <= after })
 	slices.SortFunc(entries, func(a, b Entry) int { return strings.Compare(a.Name, b.Name) })
 	return entries[:min(len(entries), limit)]

@@ -13,7 +13,7 @@ import (
 )
 
 // tinyChunks make deep maps out of little data.
-var tinyChunks = ChunkSizes{Min: 64, Bits: 6, Max: 512}
+var tinyChunks = chunkSizes{Min: 64, Bits: 6, Max: 512}
 
 // testVolume is a volume that ends its test with a full check.
 type testVolume struct {
@@ -32,9 +32,9 @@ func must(t testing.TB, err error) {
 	}
 }
 
-func newVolume(t *testing.T, sizes ChunkSizes) *testVolume {
+func newVolume(t *testing.T, sizes chunkSizes) *testVolume {
 	t.Helper()
-	v, err := Open(filepath.Join(t.TempDir(), "store"), Options{Create: true, Chunks: sizes, Memory: MinMemory})
+	v, err := Open(filepath.Join(t.TempDir(), "store"), Options{Create: true, chunks: sizes, Memory: MinMemory})
 	must(t, err)
 	tv := &testVolume{Volume: v, Actor: v.Checked(Owner{}), t: t}
 	t.Cleanup(func() {
@@ -78,7 +78,7 @@ func (v *testVolume) reopen() { v.closed(func() {}) }
 // afterCrash returns a copy of the volume as a crash would leave it now.
 func (v *testVolume) afterCrash() *testVolume {
 	v.t.Helper()
-	copied := newVolume(v.t, ChunkSizes{})
+	copied := newVolume(v.t, chunkSizes{})
 	copied.closed(func() {
 		v.committing.Lock()
 		defer v.committing.Unlock()

@@ -80,7 +80,7 @@ func (a Actor) checkLink(n *node, at *slot, replace bool) error {
 		return ErrNotFound
 	case (n.Roles^at.parent.Roles)&InJobs != 0:
 		return ErrCrossDevice
-	case n.Links >= MaxLinks || (n.Mode.IsDir() && at.parent.Links >= MaxLinks):
+	case n.Links >= maxLinks || (n.Mode.IsDir() && at.parent.Links >= maxLinks):
 		return ErrTooManyLinks
 	case n.lost != nil || at.child == nil:
 		return n.lost

@@ -15,8 +15,8 @@ import (
 
 // The limits of one inode's holds.
 const (
-	MaxHolds  = 64
-	MaxHoldID = 255
+	maxHolds  = 64
+	maxHoldID = 255
 )
 
 // Lock protects an inode and all beneath it, against everyone. With a period or a hold
@@ -77,7 +77,7 @@ func (l *Lock) append(record []byte) []byte {
 
 func readLock(r *wire.Reader) Lock {
 	l := Lock{From: readTime(r), Until: readTime(r), Autodelete: r.Uint(1) == 1, By: Owner{r.Uint32(), r.Uint32()}}
-	for range r.Uint(MaxHolds) {
+	for range r.Uint(maxHolds) {
 		l.Holds = append(l.Holds, string(r.Bytes()))
 	}
 	return l

@@ -164,7 +164,7 @@ func (m *merger) fill(at link, next, old *Attr, depth int) error {
 	case next.Roles&IsQueue != 0:
 		err = m.fillQueue(next.Ino, old.Ino)
 	default:
-		if r.Content, err = m.Admin().Quiet().ScratchOf(next.Ino); err == nil {
+		if r.Content, err = m.Admin().Quiet().scratchOf(next.Ino); err == nil {
 			defer r.Content.Close()
 		}
 	}

@@ -13,7 +13,7 @@ import (
 )
 
 func (v *Volume) noMetadata() error {
-	return fmt.Errorf("%q: %w; the packs are untouched, and `cdmifs recover` brings back every snapshot from them", v.dir, ErrNoMetadata)
+	return fmt.Errorf("%q: %w; the packs are untouched, and `cdmifs recover` brings back every snapshot from them", v.dir, errNoMetadata)
 }
 
 func (v *Volume) openMeta() error {

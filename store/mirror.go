@@ -151,7 +151,7 @@ func (v *Volume) mirrorDir(ctx context.Context, dir Ino, all bool) error {
 	err := locked(func() error {
 		way, err := v.encodeWay(dir)
 		if sum := sha256.Sum256(way); err == nil && (all || t.mirrored[dir] != sum) {
-			list, t.mirrored[dir] = t.of(dir, 0, MaxSnapshots), sum
+			list, t.mirrored[dir] = t.of(dir, 0, maxSnapshots), sum
 		}
 		return err
 	})

@@ -183,7 +183,7 @@ func (r *recovery) checkNeed() error {
 	switch err := r.inspect(r.metaDir, r.verifyMetadata); {
 	case err == nil:
 		return ErrSound
-	case errors.Is(err, ErrCorrupt) || errors.Is(err, ErrNoMetadata):
+	case errors.Is(err, ErrCorrupt) || errors.Is(err, errNoMetadata):
 		return nil
 	case errors.Is(err, errDisowned) && !r.config.hasBucket(): // a copy, with packs of its own
 		return nil

@@ -79,7 +79,7 @@ func (g *grower) fillFromNewest(dir Ino) error {
 	if !g.bare[dir] {
 		return nil
 	}
-	list := g.snapshots.of(dir, 0, MaxSnapshots)
+	list := g.snapshots.of(dir, 0, maxSnapshots)
 	chosen := list[len(list)-1]
 	for _, s := range slices.Backward(list) {
 		err := g.checkDirectories(s.root)

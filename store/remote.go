@@ -24,9 +24,9 @@ import (
 
 // The defaults for a volume whose packs or metadata are on a server.
 const (
-	DefaultCache    = 1 << 30
+	defaultCache    = 1 << 30
 	MinCache        = 64 << 20
-	DefaultPatience = time.Minute
+	defaultPatience = time.Minute
 )
 
 // remote is a volume's servers. Each field is nil where it has none.

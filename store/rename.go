@@ -173,7 +173,7 @@ func (v *Volume) checkRename(from, to *slot, flags RenameFlags, above lineage) e
 		return ErrInvalid
 	case from.child.lost != nil: // the name would vouch for data that is not there
 		return from.child.lost
-	case to.child == nil && from.child.Mode.IsDir() && to.parent.Links >= MaxLinks:
+	case to.child == nil && from.child.Mode.IsDir() && to.parent.Links >= maxLinks:
 		return ErrTooManyLinks
 	case to.child == nil:
 		return nil

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	// MaxRetention bounds a period, against slips of the hand.
-	MaxRetention = 200 * 365 * 24 * time.Hour
+	// maxRetention bounds a period, against slips of the hand.
+	maxRetention = 200 * 365 * 24 * time.Hour
 	// An autodelete that leaves its object there is tried again after this.
 	autodeleteRetry = 24 * time.Hour
 )
@@ -87,12 +87,12 @@ func (l *Lock) checkAgainst(old *Lock) error {
 		return fmt.Errorf("%w: a hold is never taken away; %s", ErrLocked, release)
 	case moved && (!l.Until.after(now()) || l.From.after(l.Until)):
 		return fmt.Errorf("%w: a period ends in the future, and after its start", ErrInvalid)
-	case moved && l.Until.after(TimeOf(time.Now().Add(MaxRetention))):
+	case moved && l.Until.after(TimeOf(time.Now().Add(maxRetention))):
 		return fmt.Errorf("%w: a period ends within 200 years; a hold has no end", ErrInvalid)
-	case len(l.Holds) > MaxHolds || slices.ContainsFunc(l.Holds, func(hold string) bool {
-		return hold == "" || len(hold) > MaxHoldID || !utf8.ValidString(hold) || strings.ContainsFunc(hold, unicode.IsControl)
+	case len(l.Holds) > maxHolds || slices.ContainsFunc(l.Holds, func(hold string) bool {
+		return hold == "" || len(hold) > maxHoldID || !utf8.ValidString(hold) || strings.ContainsFunc(hold, unicode.IsControl)
 	}):
-		return fmt.Errorf("%w: there may be %d holds, each named by 1 to %d bytes of text", ErrInvalid, MaxHolds, MaxHoldID)
+		return fmt.Errorf("%w: there may be %d holds, each named by 1 to %d bytes of text", ErrInvalid, maxHolds, maxHoldID)
 	}
 	if old.Until != (Time{}) && l.From.after(old.From) {
 		l.From = old.From

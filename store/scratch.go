@@ -26,8 +26,8 @@ func (a Actor) Scratch() (*File, error) {
 	return Actor{v: a.v, funding: a.funding}.NewFile(drafts, 0o600, 0)
 }
 
-// ScratchOf returns a scratch file that shares the content of ino.
-func (a Actor) ScratchOf(ino Ino) (*File, error) {
+// scratchOf returns a scratch file that shares the content of ino.
+func (a Actor) scratchOf(ino Ino) (*File, error) {
 	source, err := a.Pin(ino)
 	if err != nil {
 		return nil, err

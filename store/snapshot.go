@@ -42,7 +42,7 @@ func (a Actor) Snapshots(dir Ino) (list []Snapshot, err error) {
 	} else if _, err := a.May(dir, MayRead|MayExecute); err != nil {
 		return nil, err
 	}
-	for _, s := range a.v.snapshots.of(dir, 0, MaxSnapshots) {
+	for _, s := range a.v.snapshots.of(dir, 0, maxSnapshots) {
 		described, err := a.v.describeOne(s)
 		if list = append(list, described); err != nil {
 			return nil, err
@@ -100,8 +100,8 @@ func (a Actor) takeInTurn(ctx context.Context, at link, progress func(Progress))
 	if t.named(at) != nil {
 		v.log.Warn("a snapshot was not taken: another has its name", "name", at.name, "directory", at.dir)
 		return nil, fmt.Errorf("%w: a snapshot is never replaced", ErrExists)
-	} else if t.count() >= MaxSnapshots {
-		return nil, fmt.Errorf("%w: a volume holds up to %d snapshots; prune some", ErrTooManyLinks, MaxSnapshots)
+	} else if t.count() >= maxSnapshots {
+		return nil, fmt.Errorf("%w: a volume holds up to %d snapshots; prune some", ErrTooManyLinks, maxSnapshots)
 	}
 	if _, err := t.files.Get((&snapshot{serial: t.freeSerial()}).number()); !errors.Is(err, fs.ErrNotExist) {
 		if err := v.findStrayRoots(); err != nil { // one was put there since they were last looked for

@@ -193,7 +193,7 @@ func TestASnapshotIsOneInstant(t *testing.T) {
 }
 
 func TestSnapshotsCostWhatChanged(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	for i := range 3000 {
 		v.create(Root, fmt.Sprint(i), TypeRegular)
 	}
@@ -215,7 +215,7 @@ func TestSnapshotsCostWhatChanged(t *testing.T) {
 }
 
 func TestSnapshotNumbersComeRound(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	first := v.snapshot(Root, "first")
 	v.snapshots.totals.lastSerial = snapshotNumbers - 2
 	for i := range 4 {
@@ -226,7 +226,7 @@ func TestSnapshotNumbersComeRound(t *testing.T) {
 }
 
 func TestRootsAreMendedAndStraysStopTheCollector(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.put("file", []byte("data"))
 	s := v.snapshot(Root, "a")
 	path := filepath.Join(v.dir, rootsName, s.number().String())
@@ -247,7 +247,7 @@ func TestRootsAreMendedAndStraysStopTheCollector(t *testing.T) {
 }
 
 func TestDamagedManifestsAreNamedAndHealedByTheNextSnapshot(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	v.put("file", []byte("data"))
 	must(t, v.Sync())
 	v.reopen()
@@ -272,7 +272,7 @@ func TestDamagedManifestsAreNamedAndHealedByTheNextSnapshot(t *testing.T) {
 }
 
 func TestAScrubGoesOnFromAnyPoint(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	dir := v.create(Root, "dir", TypeDir)
 	for _, name := range []string{"a", "b"} {
 		v.put(name, noise(1, 100))

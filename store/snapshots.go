@@ -16,8 +16,8 @@ import (
 	"cdmifs/store/internal/wire"
 )
 
-// MaxSnapshots bounds those that a volume holds at once.
-const MaxSnapshots = 100_000
+// maxSnapshots bounds those that a volume holds at once.
+const maxSnapshots = 100_000
 
 // snapshotNumber is the upper bits of a snapshot's inodes. The numbers are used in
 // turn, so one comes back only after four million other snapshots.

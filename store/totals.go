@@ -77,7 +77,7 @@ func (t *totals) encode() []byte {
 func loadTotals(meta kv.Reader) (t totals, err error) {
 	record, err := meta.Get(totalsKey)
 	if errors.Is(err, kv.ErrNotFound) {
-		return t, ErrNoMetadata
+		return t, errNoMetadata
 	}
 	r := wire.NewReader(record)
 	flags := r.Uint(3)

@@ -11,7 +11,7 @@ import (
 
 // The kernel serialises changes to a directory and refuses loops; other fronts do not.
 func TestTreeStaysWholeUnderRacingChanges(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	refusals := []error{ErrNotFound, ErrStale, ErrExists, ErrNotDir, ErrIsDir, ErrNotEmpty, ErrInvalid, ErrNotPermitted}
 	var workers sync.WaitGroup
 	for seed := range uint64(4) {
@@ -60,7 +60,7 @@ func TestTreeStaysWholeUnderRacingChanges(t *testing.T) {
 }
 
 func TestADirectoryCannotMoveIntoItself(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	inner := v.create(v.create(Root, "outer", TypeDir), "inner", TypeDir)
 	v.create(inner, "leaf", TypeDir)
 	for _, err := range []error{
@@ -75,7 +75,7 @@ func TestADirectoryCannotMoveIntoItself(t *testing.T) {
 }
 
 func TestAListingGoesOnFromAnyPosition(t *testing.T) {
-	v := newVolume(t, ChunkSizes{})
+	v := newVolume(t, chunkSizes{})
 	for i := range 6 {
 		v.create(Root, fmt.Sprint(i), TypeFIFO)
 	}

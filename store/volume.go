@@ -34,8 +34,8 @@ type Options struct {
 	Memory int64
 	// Create makes the volume if its directory is missing or empty.
 	Create bool
-	// Chunks applies to a volume that is made; zero means the default sizes.
-	Chunks   ChunkSizes
+	// chunks applies to a volume that is made; zero means the default sizes.
+	chunks   chunkSizes
 	ReadOnly bool
 	Atime    AtimeMode
 	Log      *slog.Logger
@@ -140,7 +140,7 @@ func Open(dir string, opts Options) (*Volume, error) {
 }
 
 func newUnopened(dir string, opts Options) (*Volume, error) {
-	opts.Memory, opts.Cache, opts.Patience = cmp.Or(opts.Memory, DefaultMemory), cmp.Or(opts.Cache, DefaultCache), cmp.Or(opts.Patience, DefaultPatience)
+	opts.Memory, opts.Cache, opts.Patience = cmp.Or(opts.Memory, DefaultMemory), cmp.Or(opts.Cache, defaultCache), cmp.Or(opts.Patience, defaultPatience)
 	if opts.Memory < MinMemory {
 		return nil, fmt.Errorf("a volume needs at least %d MiB of memory", MinMemory>>20)
 	}
@@ -171,9 +171,9 @@ func (v *Volume) lockStore() (err error) {
 	}
 	switch v.lock, err = os.OpenFile(v.dir, os.O_RDONLY|unix.O_DIRECTORY, 0); {
 	case errors.Is(err, fs.ErrNotExist):
-		return fmt.Errorf("%q is %w: it does not exist", v.dir, ErrNotVolume)
+		return fmt.Errorf("%q is %w: it does not exist", v.dir, errNotVolume)
 	case errors.Is(err, unix.ENOTDIR):
-		return fmt.Errorf("%q is %w: a store is a directory", v.dir, ErrNotVolume)
+		return fmt.Errorf("%q is %w: a store is a directory", v.dir, errNotVolume)
 	case errors.Is(err, fs.ErrPermission):
 		return fmt.Errorf("%w; a store opens only for its owner and root", err)
 	case err != nil:
@@ -190,14 +190,14 @@ func (v *Volume) loadConfig() (err error) {
 		return err
 	}
 	if !v.opts.Create {
-		return fmt.Errorf("%q is %w: it has no %s", v.dir, ErrNotVolume, configName)
+		return fmt.Errorf("%q is %w: it has no %s", v.dir, errNotVolume, configName)
 	}
 	_, err = v.format(new(Layout))
 	return err
 }
 
 func (v *Volume) openTree() (err error) {
-	if v.totals, err = loadTotals(v.meta); errors.Is(err, ErrNoMetadata) {
+	if v.totals, err = loadTotals(v.meta); errors.Is(err, errNoMetadata) {
 		return v.noMetadata()
 	} else if err != nil {
 		return fmt.Errorf("%q: read the volume's totals: %w; `cdmifs recover` brings back every snapshot", v.dir, err)

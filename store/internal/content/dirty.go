@@ -144,12 +144,6 @@ func (d *Dirty) Restore(older *Dirty) {
 	d.seams = append(d.seams, older.seams...)
 }
 
-// Overlaps reports whether any byte between lo and hi is changed.
-func (d *Dirty) Overlaps(lo, hi int64) bool {
-	i := d.after(lo)
-	return i < len(d.spans) && d.spans[i].off < hi
-}
-
 // Range is a stretch of a file.
 type Range struct{ Lo, Hi int64 }
 
