@@ -11,7 +11,7 @@ import (
 
 // Each page's console blocks are one session: "$" starts a command, ">" continues it, and the rest is its output.
 func TestExamplesInTheDocs(t *testing.T) {
-	for _, page := range []string{"jobs", "metadata", "backups", "http", "transfer", "encryption"} {
+	for _, page := range []string{"jobs", "metadata", "backups", "http", "transfer", "encryption", "install"} {
 		t.Run(page, func(t *testing.T) {
 			text, err := os.ReadFile("../docs/" + page + ".md")
 			must(t, err)

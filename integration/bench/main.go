@@ -35,6 +35,7 @@ type bench struct {
 	data   string // inputs, kept between runs
 	work   string
 	runs   int
+	chart  string
 }
 
 // fault ends the benchmark by a panic, so that every mount is undone on the way out.
@@ -61,6 +62,7 @@ func main() {
 	flag.StringVar(&b.binary, "binary", "bin/cdmifs", "the cdmifs to measure")
 	flag.StringVar(&b.data, "data", filepath.Join(os.TempDir(), "cdmifs-bench"), "where inputs are kept and stores are made")
 	flag.IntVar(&b.runs, "runs", 3, "runs to take the median of")
+	flag.StringVar(&b.chart, "chart", "", "draw the section peers in this SVG file")
 	flag.Parse()
 	chosen := strings.Split(*only, ",")
 	if b.runs < 1 || slices.ContainsFunc(chosen, func(name string) bool { return !slices.Contains(names, name) }) {

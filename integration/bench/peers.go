@@ -3,6 +3,7 @@ package main
 import (
 	"cmp"
 	"fmt"
+	"os"
 	"path/filepath"
 )
 
@@ -46,6 +47,9 @@ func peers(b *bench) {
 				})
 			}
 		}
+	}
+	if b.chart != "" {
+		check(os.WriteFile(b.chart, []byte(drawChart([]system{cdmifs, gocryptfs, restic, borg, plain}, results)), 0o644))
 	}
 	table("Beside the peers", "cdmifs", "plain", "gocryptfs", "restic", "borg", "Ratio", "Target")
 	for _, c := range comparisons {
