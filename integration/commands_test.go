@@ -28,7 +28,7 @@ func TestMountInTheBackground(t *testing.T) {
 	if state, _ := os.ReadFile(fmt.Sprintf("/proc/%d/stat", status.PID)); state != nil && !strings.Contains(string(state), ") Z ") {
 		t.Errorf("the daemon outlives umount: %s", state)
 	}
-	v.Expect("find store -maxdepth 1 -perm /077; grep -c msg=unmounted store/cdmifs.log", "1")
+	v.Expect("find store -maxdepth 1 -perm /077; grep -c 'msg=unmounted\\|made a new volume' store/cdmifs.log", "2")
 	if offline := rig.JSON[rig.Status](v.Shell, "cdmifs gc store >/dev/null; cdmifs status --json store"); offline.PID != 0 || offline.Files != 1 {
 		t.Errorf("unmounted, the status is %+v", offline)
 	}
@@ -58,7 +58,8 @@ func TestADeadMountIsNamedAndCleared(t *testing.T) {
 	v.Mount()
 	v.Expect("findmnt -n mnt | wc -l", "1")
 	v.Kill()
-	v.Expect("cdmifs umount mnt; ls mnt", "")
+	v.Refuse("cdmifs umount mnt", 1, "may be missing")
+	v.Expect("ls mnt", "")
 }
 
 func TestOtherMountsOfTheSameVolume(t *testing.T) {
@@ -102,6 +103,7 @@ func TestRefusalsNameTheCause(t *testing.T) {
 		"cdmifs mount other store":            "the order is",
 		"cdmifs mount future other":           `unknown volume format version "99"`,
 		"cdmifs mount -o ro new other":        "does not exist",
+		"cdmifs mount -o nocreate new other":  "does not exist",
 		"cdmifs check photos":                 "not a cdmifs volume",
 		"cdmifs status photos":                "neither under a cdmifs mount nor a store",
 		"cdmifs status mnt/none":              "does not exist",

@@ -38,6 +38,7 @@ func TestDiskFilledThroughTheMount(t *testing.T) {
 	if status := v.Status(); status.Healthy || status.StoredBytes < 700<<20 {
 		t.Errorf("a full volume reports %+v", status)
 	}
+	v.Expect(`grep -c "disk is full" "$STORE/cdmifs.log" || true`, "1")
 	v.Remount()
 	expectContent(t, v.Path("last"), accepted)
 	v.Same("keep", "mnt/keep")

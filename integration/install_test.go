@@ -56,7 +56,8 @@ const useAsAnAdmin = `
 		mount -t fuse.cdmifs store mnt
 	done
 	kill -9 $(pid mnt); umount "$PWD/mnt"
-	mount -t cdmifs store mnt; umount -l mnt; flock store true
+	mount -t cdmifs store mnt; exec 7<mnt/last; umount -l mnt
+	mount -t cdmifs next mnt 7<&-; exec 7<&-; flock store true; grep -F "$PWD/next" /run/mount/utab; umount mnt
 	mount -t cdmifs store mnt; cdmifs umount mnt
 	fails grep -F "$PWD" /run/mount/utab
 	(mount -t cdmifs store mnt -o nonsense 2>&1 || echo "status $?") | xargs | grep 'unknown mount option.*status 1'

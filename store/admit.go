@@ -3,6 +3,7 @@ package store
 import (
 	"cmp"
 	"errors"
+	"time"
 )
 
 // funding says out of which room an actor's changes are paid.
@@ -88,7 +89,17 @@ func (a Actor) admit(growth int64) (err error) {
 	if err != nil {
 		notify(v.collector.wake)
 	}
+	if errors.Is(err, ErrNoSpace) {
+		v.tellFull()
+	}
 	return err
+}
+
+// tellFull logs at most once an hour.
+func (v *Volume) tellFull() {
+	if last, now := v.toldFull.Load(), time.Now().Unix(); now-last > 3600 && v.toldFull.CompareAndSwap(last, now) {
+		v.log.Warn("the store's disk is full, and writes are refused")
+	}
 }
 
 func (a Actor) fund(growth int64) error {

@@ -45,9 +45,9 @@ func TestOpenRefusesWhatIsNoVolume(t *testing.T) {
 
 func TestAnInterruptedFormatStartsAgain(t *testing.T) {
 	v := newVolume(t, chunkSizes{})
-	before := v.status().VolumeID
+	v.create(Root, "left", TypeRegular|0o644)
 	v.closed(func() { must(t, os.Rename(filepath.Join(v.dir, configName), filepath.Join(v.dir, draftName))) })
-	if v.status().VolumeID == before {
+	if v.status().Files != 0 {
 		t.Error("the draft was taken for a volume")
 	}
 }

@@ -102,7 +102,9 @@ func (v *Volume) loadConfig() (err error) {
 	if !v.opts.Create {
 		return fmt.Errorf("%q is %w: it has no %s", v.dir, errNotVolume, configName)
 	}
-	_, err = v.format(new(Layout))
+	if _, err = v.format(new(Layout)); err == nil {
+		v.log.Info("made a new volume", "store", v.dir)
+	}
 	return err
 }
 

@@ -43,7 +43,7 @@ type Recovered struct {
 
 // Recover rebuilds the metadata of the volume in dir from its packs and roots, none of
 // which it changes. It brings back every snapshot, and each directory that has some as its
-// newest shows it. Nothing takes effect before the last step, so it can be cut short and run again.
+// newest shows it. Nothing takes effect before its last steps, and it can be cut short and run again.
 func Recover(ctx context.Context, dir string, opts RecoverOptions) (Recovered, error) {
 	opts.Options.Atime, opts.Options.Create = AtimeNever, opts.Packs != ""
 	v, err := newUnopened(dir, opts.Options)
@@ -187,6 +187,9 @@ func (r *recovery) checkNeed() error {
 	case errors.Is(err, errDisowned) && !r.config.hasBucket(): // a copy, with packs of its own
 		return nil
 	case errors.Is(err, errDisowned):
+		if r.inspect(filepath.Join(r.dir, draftMetaName), (*Volume).ConfirmOwner) == nil { // by a recovery that was cut short
+			return nil
+		}
 		return err
 	default:
 		return fmt.Errorf("%w; --force rebuilds the metadata without looking at it", err)

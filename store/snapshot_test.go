@@ -113,10 +113,14 @@ func TestSnapshotsBesideWritersAndTheCollector(t *testing.T) {
 	dirs := v.someDirs(rand.New(rand.NewPCG(2, 0)))
 	for round := range 6 {
 		var stop atomic.Bool
+		var allowed atomic.Int64 // or else a slow commit leaves more for the next, without end
 		var running sync.WaitGroup
 		running.Go(func() {
 			for rng := rand.New(rand.NewPCG(2, uint64(round))); !stop.Load(); {
-				if v.churn(rng, dirs); rng.IntN(20) == 0 { // or else every commit has a full buffer of tiny chunks to store
+				if allowed.Add(-1) >= 0 {
+					v.churn(rng, dirs)
+				}
+				if rng.IntN(4) == 0 {
 					time.Sleep(time.Millisecond)
 				}
 			}
@@ -130,6 +134,7 @@ func TestSnapshotsBesideWritersAndTheCollector(t *testing.T) {
 			}
 		})
 		for i := range 6 {
+			allowed.Store(500)
 			if s := v.snapshot(Root, fmt.Sprint(round, i)); i%3 == 0 {
 				must(t, v.DeleteSnapshots(s.top())[0])
 			}

@@ -100,6 +100,7 @@ type Volume struct {
 	stagers   chan struct{} // the same, for those that fetch from a bucket
 
 	inodes     atomic.Int64 // as of now, unlike the totals
+	toldFull   atomic.Int64 // in Unix seconds
 	failure    atomic.Pointer[error]
 	stop       context.CancelFunc
 	background sync.WaitGroup

@@ -82,6 +82,11 @@ Exit status: 0 done, 1 wrong usage, 32 failed.`,
 		} else if *lazy || *force {
 			return daemon.Abandon(args[0], *lazy, *force)
 		}
-		return daemon.Unmount(ctx, args[0], notice)
+		err := daemon.Unmount(ctx, args[0], notice)
+		if errors.Is(err, daemon.ErrHadDied) { // to umount(8) and systemd a failure means that it is still mounted
+			notice(err.Error())
+			return nil
+		}
+		return err
 	})
 }

@@ -57,7 +57,8 @@ func newRoot() *cobra.Command {
 		newSnapshot(), newRetain(), keyFileFlag(newRelease()), newDu(), keyFileFlag(newScrub()), keyFileFlag(newRecover()), newVersion(), newManual())
 	root.Long = `cdmifs is a writable, deduplicating filesystem.
 
-STORE is a volume's directory, MNT its mount point, and PATH anything under a mount.
+STORE is a volume's directory, MNT its mount point, and PATH anything under a mount;
+status, gc and scrub also take a STORE.
 Exit status: 0 done, 1 failed, 2 wrong usage.`
 	root.Example = `  cdmifs mount ~/backup.store ~/backup
   rsync -aHAX ~/work/ ~/backup/work/

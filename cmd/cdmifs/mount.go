@@ -25,7 +25,8 @@ The daemon goes to the background, and the command returns once the mount answer
 The log is STORE/cdmifs.log.
 
 Mount options: ro, allow_other, suid, dev, noexec, sync, dirsync, noatime,
-strictatime, nospecial, and any flag, as in memory=2G. The defaults are rw,nosuid,nodev,relatime.`,
+strictatime, nospecial, nocreate, and any flag, as in memory=2G.
+The defaults are rw,nosuid,nodev,relatime.`,
 		Example: `  cdmifs mount ~/backup.store ~/backup
   cdmifs mount /srv/store /mnt/backup -o allow_other,noatime --memory 2G
   cdmifs mount /srv/store /mnt/backup --listen :8443 --tls-cert cert.pem --tls-key key.pem`,

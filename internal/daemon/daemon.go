@@ -76,7 +76,7 @@ func Run(ctx context.Context, config Config) error {
 	}
 	var err error
 	d.volume, err = openWhenFree(ctx, d.Store, store.Options{
-		Memory: d.Memory, Create: !d.readOnly(), ReadOnly: d.readOnly(), Atime: d.Atime, Log: d.log, Cache: d.Cache, Patience: d.OutageTimeout, Serves: true,
+		Memory: d.Memory, Create: !d.readOnly() && !d.NoCreate, ReadOnly: d.readOnly(), Atime: d.Atime, Log: d.log, Cache: d.Cache, Patience: d.OutageTimeout, Serves: true,
 	}, d.Standby, d.Notice)
 	if err != nil {
 		return err

@@ -25,6 +25,8 @@ type logs struct {
 	mu   sync.Mutex
 	held []byte
 	file *lumberjack.Logger
+	// crashes is the file that would get a crash's trace.
+	crashes os.FileInfo
 }
 
 func newLogs(console io.Writer) *logs { return &logs{console: console} }
@@ -40,6 +42,7 @@ func (l *logs) Write(line []byte) (int, error) {
 	}
 	if l.file != nil {
 		_, _ = l.file.Write(line)
+		l.aimCrashes()
 	} else if len(l.held) < mostHeldLog {
 		l.held = append(l.held, line...)
 	}
@@ -49,14 +52,20 @@ func (l *logs) Write(line []byte) (int, error) {
 func (l *logs) keepIn(storeDir string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	path := filepath.Join(storeDir, logName)
-	if crashes, err := os.OpenFile(path, os.O_WRONLY|os.O_APPEND|os.O_CREATE, 0o600); err == nil {
-		_ = debug.SetCrashOutput(crashes, debug.CrashOptions{}) // it keeps a copy of the descriptor
-		_ = crashes.Close()
-	}
-	l.file = &lumberjack.Logger{Filename: path, MaxSize: logMiB, MaxBackups: 1}
+	l.file = &lumberjack.Logger{Filename: filepath.Join(storeDir, logName), MaxSize: logMiB, MaxBackups: 1}
 	_, _ = l.file.Write(l.held)
+	l.aimCrashes()
 	l.held = nil
+}
+
+// aimCrashes follows the log through its rotations.
+func (l *logs) aimCrashes() {
+	if info, err := os.Stat(l.file.Filename); err != nil || os.SameFile(info, l.crashes) {
+		return
+	} else if file, err := os.OpenFile(l.file.Filename, os.O_WRONLY|os.O_APPEND, 0); err == nil {
+		_ = debug.SetCrashOutput(file, debug.CrashOptions{}) // it keeps a copy of the descriptor
+		l.crashes, _ = info, file.Close()
+	}
 }
 
 func (l *logs) close() {

@@ -28,6 +28,8 @@ type Options struct {
 	Flags     uintptr
 	Atime     store.AtimeMode
 	NoSpecial bool
+	// NoCreate refuses a store that is missing, as when its disk is.
+	NoCreate bool
 
 	// Sloppy passes over unknown options. NeedsNetwork is only for mount(8) and systemd.
 	Sloppy, NeedsNetwork bool
@@ -69,6 +71,7 @@ var switches = map[string]func(*Options){
 	"relatime":    atime(store.AtimeRelative, 0),
 	"atime":       atime(store.AtimeRelative, 0),
 	"_netdev":     func(o *Options) { o.NeedsNetwork = true },
+	"nocreate":    func(o *Options) { o.NoCreate = true },
 	"nospecial":   func(o *Options) { o.NoSpecial = true },
 	"allow_other": func(o *Options) { o.AllowOther = true },
 }

@@ -1,6 +1,7 @@
 package daemon
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -12,6 +13,9 @@ import (
 	"cdmifs/internal/mounts"
 )
 
+// ErrHadDied means that the mount is gone, and that not everything may be durable.
+var ErrHadDied = errors.New("it is unmounted, but the daemon had died; changes of its last seconds may be missing, unless they were synced")
+
 // Unmount returns once everything is durable and the daemon has gone.
 func Unmount(ctx context.Context, path string, notice func(string)) error {
 	m, table, err := mountAt(path)
@@ -22,8 +26,7 @@ func Unmount(ctx context.Context, path string, notice func(string)) error {
 		return err
 	}
 	if isDead(m) {
-		notice("the daemon had died; changes of its last seconds may be missing, unless they were synced")
-		return fs.Unmount(m.Point, true)
+		return cmp.Or(fs.Unmount(m.Point, true), ErrHadDied)
 	}
 	daemon := daemonOf(m)
 	if twin, found := table.Twin(m); found {

@@ -22,8 +22,13 @@ func AskForHelper(store, point string, needsNetwork bool) (withdraw func(), err 
 	if needsNetwork { // mount(8) adds nothing to an entry that a helper has made
 		options += ",_netdev"
 	}
-	withdraw = func() { _ = pretend("/bin/umount", point) } // an entry with no mount does no harm
-	withdraw()                                              // that of a daemon that was killed
+	_ = pretend("/bin/umount", point) // the entry of a daemon that was killed
+	withdraw = func() {
+		table, err := Read()
+		if _, taken := table.At(point); err == nil && !taken { // after a lazy unmount the entry may be the next daemon's
+			_ = pretend("/bin/umount", point) // one with no mount does no harm
+		}
+	}
 	return withdraw, pretend("/bin/mount", "-t", fsType, "-o", options, store, point)
 }
 
