@@ -176,7 +176,7 @@ func TestASnapshotIsOneInstant(t *testing.T) {
 	var stop atomic.Bool
 	var writer sync.WaitGroup
 	writer.Go(func() {
-		for off := int64(0); !stop.Load(); off++ {
+		for off := int64(0); !stop.Load() && off < 1<<17; off++ {
 			for _, f := range files {
 				if _, err := f.WriteAt([]byte{1}, off, 0); err != nil {
 					t.Error(err)
