@@ -54,7 +54,7 @@ linters:
           files: ["**/xattrmap/**", "**/internal/cdmi/**", "**/internal/jsonstream/**"]
           allow: [$gostd, cdmifs/internal/cdmi, golang.org/x/text, github.com/dustin/go-humanize]
         black-box:
-          files: ["**/integration/*.go", "**/integration/rig/**"]
+          files: ["**/integration/*.go", "**/integration/rig/**", "**/integration/linux/**"]
           deny:
             - { pkg: cdmifs/store, desc: these tests use only the binary }
             - { pkg: cdmifs/fs, desc: these tests use only the binary }

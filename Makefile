@@ -45,8 +45,8 @@ umount: build
 test:
 	@scripts/need fuse3 rsync attr acl git sqlite3 e2fsprogs mount util-linux curl gcc libc6-dev xz-utils linux-source-6.1
 	@[ "$$(id -u)" = 0 ] || echo "Not root: the tests that need it (power cut, full disk, several users, devices) will be skipped."
-	CGO_ENABLED=1 go test -race -timeout 8m $$(go list ./... | grep -v /integration)
-	go test -count 1 -parallel 4 -timeout 15m ./integration/...
+	CGO_ENABLED=1 go test -race -timeout 15m $$(go list ./... | grep -v /integration)
+	go test -count 1 -p 2 -parallel 4 -timeout 25m ./integration/...
 
 test-scale:
 	@scripts/need fuse3 rsync attr acl

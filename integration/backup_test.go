@@ -9,23 +9,6 @@ import (
 	"cdmifs/integration/rig"
 )
 
-func TestLinuxTreeTwice(t *testing.T) {
-	t.Parallel()
-	v := rig.Mounted(t)
-	v.Run(`mkdir src; xz -dcT0 "$(ls /usr/src/linux-source-*.tar.xz | head -1)" | tar -x -C src --strip-components 1`)
-	v.Run("rsync -aHAX src/ mnt/one/")
-	first := v.Status()
-	v.Run("rsync -aHAX src/ mnt/two/")
-	second := v.Status()
-	if first.Files < 50_000 || second.Files != 2*first.Files || second.LogicalBytes != 2*first.LogicalBytes ||
-		second.UniqueBytes != first.UniqueBytes || second.StoredBytes != first.StoredBytes || first.StoredBytes > first.LogicalBytes/4 {
-		t.Errorf("after one copy: %+v\nafter two: %+v", first, second)
-	}
-	v.Remount()
-	v.Same("src", "mnt/one")
-	v.Same("src", "mnt/two")
-}
-
 func TestShiftedBytesKeepTheirSavings(t *testing.T) {
 	v, data := rig.Mounted(t), rig.Noise(1, 32<<20)
 	rig.Write(t, v.Path("before"), data)

@@ -61,7 +61,16 @@ func TestKillsInMidBackup(t *testing.T) {
 	v, rng := rig.Mounted(t), rig.Random(t)
 	vouched := 0
 	for round := range 15 {
-		crashInMidBackup(v, rng, round, v.Kill)
+		crashInMidBackup(v, rng, round, func() {
+			if round%5 == 1 { // on a busy machine the others may all come before the first commit
+				rig.Eventually(t, 2*time.Minute, "the backup is under way", func() bool {
+					info, err := os.Stat(v.Path("copy/d0/e0/f0"))
+					return err == nil && info.ModTime().Unix() == int64(1_600_000_000+round)
+				})
+				v.Run("sync mnt")
+			}
+			v.Kill()
+		})
 		for range 3 { // during recovery
 			v.Start()
 			time.Sleep(time.Duration(rng.IntN(40_000)) * time.Microsecond)

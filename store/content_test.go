@@ -113,6 +113,7 @@ func (m *fileModel) checkSeeks(extents []filemap.Extent) {
 
 // Whatever the history of a file, it has the chunks and the pages of the same bytes written at once.
 func TestSameBytesSameChunks(t *testing.T) {
+	t.Parallel()
 	for _, config := range []struct {
 		sizes        chunkSizes
 		scale, steps int

@@ -88,6 +88,7 @@ func (v *testVolume) expectAsIfReadWhole(dir Ino, name string) {
 }
 
 func TestASnapshotFromMarksIsAsOneReadWhole(t *testing.T) {
+	t.Parallel()
 	v, rng := newVolume(t, tinyChunks), rand.New(rand.NewPCG(1, 1))
 	dirs := v.someDirs(rng)
 	for round := range 150 {

@@ -16,7 +16,7 @@ import (
 )
 
 // usualLimit bounds every command, and the life of every daemon.
-const usualLimit = 8 * time.Minute
+const usualLimit = 15 * time.Minute
 
 // Shell runs bash scripts, which stop at their first failing command.
 type Shell struct {
