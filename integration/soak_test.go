@@ -3,11 +3,13 @@
 package integration
 
 import (
+	"context"
 	"encoding/xml"
 	"flag"
 	"fmt"
 	"os"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"testing"
@@ -22,7 +24,7 @@ const roundLength = 20 * time.Second
 
 // Each script is repeated through a round, with $N new each time.
 var soakScripts = map[string]string{
-	"backup": `rsync -aHAX --delete src/ mnt/host/; mkdir mnt/host/cdmi_snapshots/$N; echo $N >acknowledged; cdmifs snapshot prune mnt/host --keep-last 3`,
+	"backup": `rsync -aHAX --delete src/ mnt/host/; mkdir mnt/host/cdmi_snapshots/$N; echo $N >next; mv next acknowledged; cdmifs snapshot prune mnt/host --keep-last 3`,
 	"deletes": `rm -rf mnt/scratch; cp -a src/d1 mnt/scratch; head -c 6M /dev/urandom | tee noise >mnt/scratch/noise
 		for f in noise mnt/scratch/noise; do dd if=src/d0/e0/f0 of=$f bs=4k seek=$((N % 1000)) conv=notrunc status=none; done; cmp noise mnt/scratch/noise`,
 	"jobs": `cdmifs clone mnt/seed mnt/clones/$N; diff -r --no-dereference mnt/seed mnt/clones/$N
@@ -123,12 +125,20 @@ func (s *soak) overDS3(n uint64) error {
 
 // round runs all work for a while. Only a kill excuses a failure.
 func (s *soak) round(length time.Duration, kill bool) {
+	killed, endScripts := context.WithCancel(context.Background())
+	defer endScripts()
 	work := map[string]func(n uint64) error{"CDMI": s.overCDMI, "DS3": s.overDS3}
 	for name, script := range soakScripts {
 		work[name] = func(n uint64) error {
-			// Once the daemon is dead its mount refuses everything, so nothing lands beneath it.
-			if _, said, status := s.Try(fmt.Sprintf("N=%d\n%s", n, script)); status != 0 {
-				return fmt.Errorf("status %d: %.2000s", status, said)
+			var said strings.Builder
+			cmd := s.Command(fmt.Sprintf("N=%d\n%s", n, script))
+			cmd.Stderr = &said
+			if err := cmd.Start(); err != nil {
+				return err
+			}
+			defer context.AfterFunc(killed, func() { _ = cmd.Cancel() })() // rsync can hang when its destination dies
+			if err := cmd.Wait(); err != nil {
+				return fmt.Errorf("%w: %.2000s", err, &said)
 			}
 			return nil
 		}
@@ -152,6 +162,7 @@ func (s *soak) round(length time.Duration, kill bool) {
 	time.Sleep(length)
 	if over.Store(true); kill {
 		s.Kill()
+		endScripts()
 	}
 	if workers.Wait(); kill {
 		s.Mount()
@@ -206,6 +217,7 @@ func TestSoak(t *testing.T) {
 	slack := map[string]float64{"go_gc_heap_live_bytes": 8 << 20, "process_resident_memory_bytes": 32 << 20, "go_goroutines": 8, "process_open_fds": 4}
 	samples, kills := map[string][]float64{}, 0
 	for began, seed := time.Now(), uint64(1); time.Since(began) < *soakFor && !t.Failed(); seed++ {
+		t.Logf("round %d, at %v", seed, time.Since(began).Round(time.Second))
 		rig.Tree(t, v.Dir+"/src", seed, 200)
 		if quarter := time.Since(began) * 4 / *soakFor; quarter == 0 || quarter == 3 {
 			s.round(time.Second+time.Duration(random.Int64N(int64(roundLength))), true)

@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"math"
 	"os"
 	"path/filepath"
@@ -84,7 +85,7 @@ func FuzzInode(f *testing.F) {
 		if first.decode(2, record) != nil {
 			return
 		}
-		if err := second.decode(2, first.encode()); err != nil || !reflect.DeepEqual(first, second) {
+		if err := second.decode(2, first.encode()); err != nil || fmt.Sprint(first) != fmt.Sprint(second) { // empty is as good as nil
 			t.Fatalf("%+v came back as %+v, %v", first, second, err)
 		}
 		if changed := first.access.WithMode(0o123); changed != nil && changed.Mode() != 0o123 {

@@ -2,7 +2,9 @@ package canonical
 
 import (
 	"bytes"
+	"encoding/json"
 	"path/filepath"
+	"slices"
 	"strings"
 	"testing"
 
@@ -14,6 +16,17 @@ import (
 type noItems struct{ objects.Keeper }
 
 func (noItems) Items(store.Attr) (cdmi.Metadata, error) { return nil, nil }
+
+// ownedBy7 reads an export. Names count only as they are spelt, since undefined fields are kept.
+func ownedBy7(object []byte) bool {
+	var fields, items map[string]json.RawMessage
+	var children []json.RawMessage
+	if json.Unmarshal(object, &fields) != nil || json.Unmarshal(fields["metadata"], &items) != nil {
+		return false
+	}
+	_ = json.Unmarshal(fields["children"], &children) // a file has none
+	return bytes.HasPrefix(items["org.cdmifs.owner"], []byte(`"7:`)) && !slices.ContainsFunc(children, func(child json.RawMessage) bool { return !ownedBy7(child) })
+}
 
 // Whatever is accepted belongs to its importer and can be exported and imported again. Nothing stays behind.
 func FuzzImport(f *testing.F) {
@@ -38,7 +51,7 @@ func FuzzImport(f *testing.F) {
 			var out bytes.Buffer
 			if err == nil {
 				_, err = Export(t.Context(), s, objects.Local(v.As(store.Owner{})), objects.Found{Attr: top}, &out, nil)
-				if text = out.String(); err != nil || strings.Count(text, `"org.cdmifs.owner":"7:`) != strings.Count(text, `"org.cdmifs.owner":`) {
+				if text = out.String(); err != nil || !ownedBy7(out.Bytes()) {
 					t.Errorf("the export is %s, %v", text, err)
 				}
 			}
