@@ -110,6 +110,10 @@ func (l *loop) addListener() {
 }
 
 func (l *loop) watch() {
+	select {
+	case <-l.ready: // INIT sets what every later worker reads
+	case <-l.stopped:
+	}
 	tick := time.NewTimer(watchEvery)
 	for heard, unattended := uint64(0), false; ; {
 		select {
