@@ -247,7 +247,7 @@ func TestQueuesAndJobsOverHTTP(t *testing.T) {
 
 func TestSnapshotsAndLocksOverHTTP(t *testing.T) {
 	s := rig.Served(t)
-	s.Run("mkdir -p mnt/box/sub; echo old >mnt/box/sub/a; echo gone >mnt/box/b; touch mnt/box/0")
+	s.Run("mkdir -p mnt/box/sub; echo old >mnt/box/sub/a; echo gone >mnt/box/b; touch mnt/box/0; touch -d 2001-02-03 mnt/box")
 	id := s.Want(200, "GET /box/sub/a?objectID", "").Body
 	s.Want(204, "PATCH /box/", `{"snapshot":"one"}`, asContainer)
 	s.Want(409, "PATCH /box/", `{"snapshot":"one"}`, asContainer)

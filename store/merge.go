@@ -219,6 +219,8 @@ func (m *merger) revision(next, old *Attr) (*Revision, error) {
 		if !m.IsRoot() && !m.inGroup(next.GID) {
 			r.Change.Fields &^= SetGID
 		}
+	} else if old.Mode.IsDir() && (m.IsRoot() || m.UID == old.UID) {
+		r.Change = Change{Fields: SetMtime, Mtime: next.Mtime}
 	}
 	xattrs, err := m.Admin().Xattrs(next.Ino, mostMergedXattrs)
 	for _, x := range xattrs {
