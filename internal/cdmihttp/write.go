@@ -280,7 +280,10 @@ func (b *body) inDraft(build func(*store.Draft) error) (objects.Found, error) {
 }
 
 func (b *body) writePart(terms upload.Terms, conditional bool) error {
-	part := &upload.Part{By: b.by.Claimant, Place: b.dest.Place, Terms: terms, Placed: b.content.ranged, Edit: b.Edit}
+	part := &upload.Part{
+		By: b.by.Claimant, Place: b.dest.Place, Terms: terms, Placed: b.content.ranged, Edit: b.Edit,
+		Commit: b.Objects.Volume.Commit,
+	}
 	if len(b.content.spans) > 1 {
 		return objects.Invalid("a request of a partial upload has one range")
 	} else if len(b.content.spans) == 1 {
@@ -303,11 +306,8 @@ func (b *body) writePart(terms upload.Terms, conditional bool) error {
 	case err != nil:
 		return err
 	case complete && written.Ino != 0:
-		return b.acknowledge(written)
-	}
-	if err := b.Objects.Volume.Commit(); err != nil {
-		return err
-	} else if b.isCDMI && b.dest.Ino == 0 {
+		return b.replyWritten(written)
+	case b.isCDMI && b.dest.Ino == 0:
 		return b.replyProcessing(b.dest)
 	}
 	return b.status(http.StatusAccepted)
@@ -318,7 +318,12 @@ func (b *body) acknowledge(written objects.Found) error {
 	if err := b.Objects.Volume.Commit(); err != nil {
 		return err
 	}
-	if b.setValidators(&written.Attr); b.dest.Ino != 0 {
+	return b.replyWritten(written)
+}
+
+func (b *body) replyWritten(written objects.Found) error {
+	b.setValidators(&written.Attr)
+	if b.dest.Ino != 0 {
 		return b.status(http.StatusNoContent)
 	}
 	code := http.StatusCreated

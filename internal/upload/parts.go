@@ -46,6 +46,15 @@ type Part struct {
 	Span   objects.Range
 	Placed bool
 	Edit   objects.Edit
+	// Commit, if set, makes the part durable, with the write that it completes.
+	Commit func() error
+}
+
+func (p *Part) commit() error {
+	if p.Commit == nil {
+		return nil
+	}
+	return p.Commit()
 }
 
 // Finish makes the write that a complete set stands for. The content is nil if no part had any.
@@ -71,7 +80,8 @@ func (s *Service) lastBefore(upload store.Ino, off int64) (objects.Range, error)
 	return partSpan(found[0].Name), err
 }
 
-// Add keeps a part. If that completes its set, it calls finish and reports true. Nothing is durable yet.
+// Add keeps a part. If that completes its set, it calls finish and reports true.
+// After an error the same part can be added again.
 func (s *Service) Add(ctx context.Context, p *Part, finish Finish) (complete bool, err error) {
 	k := keyOf(p.By, p.Place, p.ID)
 	defer s.lock(k.name)()
@@ -86,7 +96,10 @@ func (s *Service) Add(ctx context.Context, p *Part, finish Finish) (complete boo
 			return false, err
 		}
 		if finished != 0 && p.ID != "" {
-			return true, s.checkRepeated(finished, p)
+			if err := s.checkRepeated(finished, p); err != nil {
+				return true, err
+			}
+			return true, p.commit()
 		}
 		shelf, upload, err = s.begin(k, store.TypeDir, p.Kept)
 		if err != nil {
@@ -104,15 +117,50 @@ func (s *Service) Add(ctx context.Context, p *Part, finish Finish) (complete boo
 	if err == nil && complete {
 		err = s.compose(ctx, upload.Ino, &record, finish)
 	}
-	switch {
-	case err != nil && p.File != nil && !p.Placed: // Sending the part again must not append it twice.
-		return false, errors.Join(err, s.keeper.Unlink(upload.Ino, partName(p.Span)))
-	case err != nil || !complete:
-		return false, err
-	case (p.ID == "" && p.File != nil) || record.Kept:
-		return true, s.remove(shelf.Ino, k.name, &upload)
+	if err == nil && !complete {
+		err = p.commit()
 	}
-	return true, s.retire(shelf.Ino, k.name, upload.Ino, p.Place)
+	switch {
+	case err != nil:
+		return false, errors.Join(err, s.takeBack(upload.Ino, p))
+	case !complete:
+		return false, nil
+	case record.Kept:
+		err = s.remove(shelf.Ino, k.name, &upload)
+	case p.ID == "" && p.File != nil:
+		return true, s.conclude(shelf.Ino, k.name, &upload, p)
+	default:
+		err = s.retire(shelf.Ino, k.name, upload.Ino, p.Place)
+	}
+	if err != nil {
+		return true, err
+	}
+	return true, p.commit()
+}
+
+// takeBack removes a part that has no range, which would be appended twice if it were sent again.
+func (s *Service) takeBack(upload store.Ino, p *Part) error {
+	if p.File == nil || p.Placed {
+		return nil
+	}
+	return s.keeper.Unlink(upload, partName(p.Span))
+}
+
+// conclude ends an upload that has no ID. If the commit fails, the upload is open again: otherwise its last part,
+// sent again, would pass for a whole value.
+func (s *Service) conclude(shelf store.Ino, name string, upload *store.Attr, last *Part) error {
+	finished, err := s.shelf(finishedShelf)
+	if err == nil {
+		err = s.keeper.Rename(shelf, name, finished.Ino, name, 0)
+	}
+	if err != nil {
+		return errors.Join(err, s.takeBack(upload.Ino, last))
+	}
+	if err := last.commit(); err != nil {
+		return errors.Join(err, s.takeBack(upload.Ino, last), s.keeper.Rename(finished.Ino, name, shelf, name, 0))
+	}
+	_ = s.remove(finished.Ino, name, upload) // The write is durable, and what stays here expires.
+	return nil
 }
 
 // keep checks a part against its set, and adds it.

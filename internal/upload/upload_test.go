@@ -27,15 +27,28 @@ func newService(t *testing.T) *Service {
 	return New(v, DefaultTimeout, slog.New(slog.DiscardHandler))
 }
 
-// add sends a part with no range, of an upload that has two.
-func add(t *testing.T, s *Service, text string, finish Finish) (complete bool, err error) {
+// newPart returns one with no range.
+func newPart(t *testing.T, s *Service, text string, terms Terms) *Part {
 	file, err := s.volume.Scratch()
 	must(t, err)
-	defer file.Close()
+	t.Cleanup(file.Close)
 	_, err = file.Write([]byte(text))
 	must(t, err)
-	part := &Part{Place: somewhere, Terms: Terms{ID: "u", Count: 2}, File: file, Span: objects.Range{End: file.Size()}}
-	return s.Add(t.Context(), part, finish)
+	return &Part{Place: somewhere, Terms: terms, File: file, Span: objects.Range{End: file.Size()}}
+}
+
+// add sends a part of an upload that has two.
+func add(t *testing.T, s *Service, text string, finish Finish) (complete bool, err error) {
+	return s.Add(t.Context(), newPart(t, s, text, Terms{ID: "u", Count: 2}), finish)
+}
+
+func readAll(t *testing.T, file *store.File) []byte {
+	pinned, err := file.Pin()
+	must(t, err)
+	defer pinned.Close()
+	value, err := io.ReadAll(objects.ReaderOf(pinned))
+	must(t, err)
+	return value
 }
 
 func TestTheLastPartCanBeSentAgainAfterAnOutage(t *testing.T) {
@@ -48,14 +61,40 @@ func TestTheLastPartCanBeSentAgainAfterAnOutage(t *testing.T) {
 	}
 	var value []byte
 	_, err = add(t, s, "two", func(content *objects.Content, _ *objects.Edit) error {
-		pinned, err := content.File.Pin()
-		must(t, err)
-		defer pinned.Close()
-		value, err = io.ReadAll(objects.ReaderOf(pinned))
-		return err
+		value = readAll(t, content.File)
+		return nil
 	})
 	if err != nil || string(value) != "onetwo" {
 		t.Errorf("the value is %q, %v", value, err)
+	}
+}
+
+func TestEveryPartCanBeSentAgainAfterAFailedCommit(t *testing.T) {
+	for name, terms := range map[string][2]Terms{
+		"with an ID": {{ID: "u", Count: 2}, {ID: "u", Count: 2}},
+		"with none":  {{}, {Last: true}},
+	} {
+		t.Run(name, func(t *testing.T) {
+			s := newService(t)
+			var value []byte
+			finish := func(content *objects.Content, _ *objects.Edit) error {
+				value = readAll(t, content.File)
+				return nil
+			}
+			for i, text := range []string{"one", "two"} {
+				for _, outcome := range []error{store.ErrUnreachable, nil} {
+					part := newPart(t, s, text, terms[i])
+					part.Commit = func() error { return outcome }
+					if _, err := s.Add(t.Context(), part, finish); !errors.Is(err, outcome) {
+						t.Fatalf("the part %q gives %v; want %v", text, err, outcome)
+					}
+				}
+			}
+			pending, err := s.Pending(0, somewhere)
+			if string(value) != "onetwo" || pending || err != nil {
+				t.Errorf("the value is %q, and the upload is open: %t, %v", value, pending, err)
+			}
+		})
 	}
 }
 
