@@ -231,6 +231,10 @@ func TestDS3KeepsPrivateThingsPrivate(t *testing.T) {
 	}
 	ann.Want(403, "PUT /b/shared", "mine", "x-amz-acl: private")
 	s.Expect("cat mnt/b/shared", "a")
+	s.Run("setfacl -m u:2001:rw mnt/b/shared")
+	a.Want(200, "PUT /b/shared", "b", "x-amz-acl: private", "If-Match: *")
+	ann.Want(403, "GET /b/shared", "")
+	s.Expect("stat -c %a mnt/b/shared", "600")
 
 	a.Want(200, "PUT /b/labelled/", "", "x-amz-meta-client: secret")
 	same(t, ann.Want(200, "HEAD /b/labelled/", "").Header.Get("x-amz-meta-client"), "secret")

@@ -34,7 +34,14 @@ func (a Actor) Remove(dir Ino, e Entry) error {
 
 // RemoveWith is Remove, in one step with values for queues if any are given.
 func (a Actor) RemoveWith(dir Ino, e Entry, puts []Put) error {
-	change, err := a.remove(dir, e, puts)
+	change, err := a.remove(dir, e, Time{}, puts)
+	a.announce(change)
+	return err
+}
+
+// RemoveUnchanged is Remove, unless the file has changed since it had the attributes seen. It then gives ErrChanged.
+func (a Actor) RemoveUnchanged(dir Ino, name string, seen Attr) error {
+	change, err := a.remove(dir, Entry{Name: name, Ino: seen.Ino, Type: seen.Mode.Type()}, seen.Ctime, nil)
 	a.announce(change)
 	return err
 }
@@ -47,7 +54,7 @@ func (a Actor) RemoveEach(dir Ino, entries []Entry) []error {
 	changes, errs := make([]Stale, 0, len(entries)), make([]error, len(entries))
 	for i, e := range entries {
 		var change Stale
-		if change, errs[i] = a.remove(dir, e, nil); errs[i] == nil {
+		if change, errs[i] = a.remove(dir, e, Time{}, nil); errs[i] == nil {
 			changes = append(changes, change)
 		}
 	}
@@ -55,10 +62,11 @@ func (a Actor) RemoveEach(dir Ino, entries []Entry) []error {
 	return errs
 }
 
-func (a Actor) remove(dir Ino, e Entry, puts []Put) (Stale, error) {
+// remove goes ahead only if the file has ifCtime, unless that is zero.
+func (a Actor) remove(dir Ino, e Entry, ifCtime Time, puts []Put) (Stale, error) {
 	var attr Attr
 	unlink := func() (err error) {
-		attr, err = a.unlinkName(link{dir, e.Name}, e.Type.IsDir(), e.Ino)
+		attr, err = a.unlinkName(dir, e, ifCtime)
 		return err
 	}
 	err := a.v.applyAfter(&Step{Put: puts}, unlink)
@@ -67,21 +75,24 @@ func (a Actor) remove(dir Ino, e Entry, puts []Put) (Stale, error) {
 	return Stale{Ino: attr.Ino, Mode: attr.Mode, Dir: dir, Name: e.Name, Gone: gone}, err
 }
 
-func (a Actor) unlinkName(name link, isDir bool, only Ino) (Attr, error) {
+func (a Actor) unlinkName(dir Ino, e Entry, ifCtime Time) (Attr, error) {
 	v := a.v
-	set, at := lockSet{volume: v}, slot{link: name}
+	set, at := lockSet{volume: v}, slot{link: link{dir, e.Name}}
 	defer set.drop()
 	if err := v.lockSlots(&set, &at); err != nil {
 		return Attr{}, err
 	}
-	if at.child == nil || (only != 0 && only != at.child.ino) {
+	if at.child == nil || (e.Ino != 0 && e.Ino != at.child.ino) {
 		return Attr{}, ErrNotFound
 	}
 	if err := a.mayChange(&at); err != nil {
 		return Attr{}, err
 	}
-	if err := v.checkRemovable(&at, isDir); err != nil {
+	if err := v.checkRemovable(&at, e.Type.IsDir()); err != nil {
 		return Attr{}, err
+	}
+	if ifCtime != (Time{}) && ifCtime != at.child.Ctime {
+		return Attr{}, ErrChanged
 	}
 	t := now()
 	a.unlink(&at, t)

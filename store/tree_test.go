@@ -94,3 +94,19 @@ func TestAListingGoesOnFromAnyPosition(t *testing.T) {
 		t.Errorf("listed %q, want %q", names, want)
 	}
 }
+
+func TestAConditionalRemovalSparesAFileThatHasChanged(t *testing.T) {
+	v := newVolume(t, chunkSizes{})
+	v.put("a", []byte("old"))
+	seen := v.stat("a")
+	v.put("a", []byte("new"))
+	root := v.As(Owner{})
+	if err := root.RemoveUnchanged(Root, "a", seen); !errors.Is(err, ErrChanged) {
+		t.Errorf("removing a file that has changed gives %v", err)
+	}
+	v.expect("a", []byte("new"))
+	must(t, root.RemoveUnchanged(Root, "a", v.stat("a")))
+	if _, err := v.Lookup(Root, "a"); !errors.Is(err, ErrNotFound) {
+		t.Errorf("after its removal the file gives %v", err)
+	}
+}

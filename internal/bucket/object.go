@@ -133,19 +133,12 @@ func (b *Bucket) putFile(
 ) (store.Attr, error) {
 	write := objects.Write{
 		By: b.By, Dest: dest, Content: &objects.Content{File: content}, Edit: *edit,
-		Umask: terms.umask(), IfUnchanged: terms.Condition != nil,
+		Umask: terms.umask(), Private: terms.Private, IfUnchanged: terms.Condition != nil,
 	}
 	if dest.Links > 1 { // its other names are other objects, such as last night's
 		write.Dest.Attr = store.Attr{}
 		write.Over = true
 		write.Umask |= ^dest.Mode & othersMode
-	}
-	// The old permissions go before the new bytes come, unless that change would itself break the condition.
-	if !write.IfUnchanged {
-		write.Before = func() error {
-			_, err := terms.restrict(b.By, write.Dest.Attr)
-			return err
-		}
 	}
 	written, _, err := b.view.Write(ctx, &write)
 	return written.Attr, err
@@ -170,15 +163,26 @@ func (b *Bucket) makeWay(key Key, terms Terms) (objects.Found, error) {
 // Remove deletes an object. A folder that holds anything stays as a mere directory.
 func (b *Bucket) Remove(key Key) error {
 	found, err := b.Find(key)
-	if err == nil {
-		err = b.By.Remove(found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()})
-	}
-	if errors.Is(err, store.ErrNotEmpty) && found.Entries > 0 { // so the user could remove it, were it empty
-		if err = b.By.MayAlter(found.Ino, store.MayWrite); err == nil {
-			err = b.setOrigin(found.Ino, implied)
-		}
+	if err != nil {
 		return err
-	} else if err != nil {
+	}
+	err = b.By.Remove(found.Dir, store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()})
+	if errors.Is(err, store.ErrNotEmpty) && found.Entries > 0 { // so the user could remove it, were it empty
+		if err := b.By.MayAlter(found.Ino, store.MayWrite); err != nil {
+			return err
+		}
+		return b.setOrigin(found.Ino, implied)
+	}
+	if err != nil {
+		return err
+	}
+	b.removeImplied(found.Dir)
+	return nil
+}
+
+// RemoveUnchanged deletes a file that Find has returned, or gives store.ErrChanged if it is no longer as it was then.
+func (b *Bucket) RemoveUnchanged(found objects.Found) error {
+	if err := b.By.RemoveUnchanged(found.Dir, found.Name, found.Attr); err != nil {
 		return err
 	}
 	b.removeImplied(found.Dir)

@@ -40,7 +40,7 @@ func (t Terms) umask() store.Mode {
 	return 0
 }
 
-// restrict takes away the permissions that a umask could not: those of an existing file, or of a default ACL.
+// restrict takes away the permissions that the write has left: those of a folder, or of a default ACL.
 func (t Terms) restrict(by objects.User, attr store.Attr) (store.Attr, error) {
 	if !t.Private || attr.Mode&othersMode == 0 {
 		return attr, nil

@@ -68,6 +68,8 @@ func (x *exchange) remove(found objects.Found, dequeues bool) error {
 		return objects.Invalid("%.300q is the system's, and is never deleted; name what is in it", x.uri)
 	case found.Ino.IsSnapshot():
 		return x.by.DeleteSnapshots(found.Ino)[0]
+	case x.isConditional() && !found.Mode.IsDir(): // The guard does not hold back the mount, DS3 or a job.
+		return x.failedCondition(x.by.RemoveUnchanged(now.Dir, now.Name, now.Attr))
 	}
 	entry := store.Entry{Name: found.Name, Ino: found.Ino, Type: found.Mode.Type()}
 	return x.by.RemoveTree(x.r.Context(), found.Dir, entry)

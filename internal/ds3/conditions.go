@@ -90,10 +90,13 @@ func (x *exchange) rangeHeader(attr *store.Attr) string {
 	return x.r.Header.Get("Range")
 }
 
+// nullVersion is what S3 calls the version in a bucket that keeps only one.
+const nullVersion = "null"
+
 // checkVersion refuses a version that the key does not hold now. The object's Id stands for whichever it holds, and so
-// does "null", which is what S3 calls the version in a bucket that keeps only one.
+// does nullVersion.
 func (x *exchange) checkVersion(b *bucket.Bucket, key bucket.Key, attr *store.Attr, version string) error {
-	for _, current := range []string{"", "null", x.objectID(b.Ino, key)} {
+	for _, current := range []string{"", nullVersion, x.objectID(b.Ino, key)} {
 		if strings.EqualFold(version, current) {
 			return nil
 		}
@@ -101,6 +104,10 @@ func (x *exchange) checkVersion(b *bucket.Bucket, key bucket.Key, attr *store.At
 	if strings.EqualFold(version, x.versionID(b.Ino, key, bulk.VersionOf(attr))) {
 		return nil
 	}
+	return errNoVersion(key, version)
+}
+
+func errNoVersion(key bucket.Key, version string) error {
 	return objects.Because(bucket.ErrNoObject, "%.300q has one version, and it is not %.60q", key, version)
 }
 

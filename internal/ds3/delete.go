@@ -1,12 +1,14 @@
 package ds3
 
 import (
+	"errors"
 	"net/http"
 	"strconv"
 	"strings"
 
 	"cdmifs/internal/bucket"
 	"cdmifs/internal/objects"
+	"cdmifs/store"
 )
 
 func (x *exchange) deleteObject(b *bucket.Bucket, key bucket.Key) error {
@@ -22,10 +24,21 @@ func (x *exchange) remove(b *bucket.Bucket, key bucket.Key, version string) erro
 		return objects.Invalid("the version %.60q stands for whatever %.300q holds, which may be newer than what was "+
 			"meant; give the VersionId of a listing, or none", version, key)
 	}
-	if err := x.checkVersionAt(b, key, version); err != nil {
+	if version == "" || strings.EqualFold(version, nullVersion) {
+		return b.Remove(key)
+	}
+	found, err := b.Find(key)
+	if err != nil {
 		return err
 	}
-	return b.Remove(key)
+	if err := x.checkVersion(b, key, &found.Attr, version); err != nil {
+		return err
+	}
+	err = b.RemoveUnchanged(found)
+	if errors.Is(err, store.ErrChanged) {
+		return errNoVersion(key, version)
+	}
+	return err
 }
 
 // deletion is one key of a request that deletes many, and how it went.

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"sync"
 
+	"cdmifs/internal/posix"
 	"cdmifs/store"
 )
 
@@ -35,6 +36,8 @@ type Write struct {
 	Defaults Labels
 	// Umask takes more permissions from it.
 	Umask store.Mode
+	// Private takes the permissions of all but the owner from an existing object, in one step with its new value.
+	Private bool
 	// Before, if set, runs between the checks of an update and its changes.
 	Before func() error
 }
@@ -98,6 +101,10 @@ func (s *Service) update(ctx context.Context, w *Write, complete func(*store.Rev
 		return err
 	}
 	complete(&u.Revision)
+	if w.Private && w.Dest.Mode&othersPerms != 0 {
+		u.Change.Fields |= store.SetMode
+		u.Change.Mode = w.Dest.Mode &^ (othersPerms | posix.Setuid | posix.Setgid)
+	}
 	if w.IfUnchanged {
 		now, err := s.Volume.Attr(w.Dest.Ino)
 		if err != nil {
