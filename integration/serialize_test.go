@@ -220,3 +220,28 @@ func TestSerializationByJobs(t *testing.T) {
 	v.Same("mnt/tree", "mnt/back")
 	v.Expect("run c "+spec("serialize", `["/tree/"]`, cloneTo("/saved")), "Error: 1 of 1 targets failed")
 }
+
+func TestADeserializeThatIsKilledInItsMergeCompletes(t *testing.T) {
+	t.Parallel()
+	v := mountedJobs(t)
+	v.Run("mkdir mnt/tree mnt/back; cd mnt/tree; seq 8000 | xargs touch; cdmifs export . >../saved; sync ..")
+	v.Run("start a " + spec("deserialize", `["/saved"]`, cloneTo("/back/")) + `
+		until [ -n "$(find mnt/back -mindepth 1 -print -quit)" ]; do :; done; sync mnt`)
+	v.Kill()
+	v.Mount()
+	v.Expect("cdmifs job wait $J/a; get cdmi_job_status $J/a", "Complete")
+	v.Expect("ls mnt/back | wc -l", "8000")
+}
+
+func TestAResumedSerializationTakesNoOtherFileForItsOwn(t *testing.T) {
+	t.Parallel()
+	v := mountedJobs(t)
+	// The job would take a minute over these 16 GiB, and so is paused before its end.
+	v.Run(`mkdir mnt/tree; head -c 32M /dev/urandom >mnt/tree/0
+		for i in $(seq 9); do cdmifs clone mnt/tree mnt/half; mv mnt/half mnt/tree/$i; done`)
+	v.Run("start a " + spec("serialize", `["/tree/"]`, cloneTo("/saved")) + `
+		until [ "$(get org.cdmifs.job_objects $J/a)" != 0 ]; do :; done; put cdmi_job_state Pause $J/a`)
+	v.Run("echo mine >mnt/saved; put cdmi_job_state Start $J/a")
+	v.Refuse("cdmifs job wait $J/a", 1, "exists")
+	v.Expect("cat mnt/saved", "mine")
+}

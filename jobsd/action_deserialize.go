@@ -6,6 +6,7 @@ import (
 	"cdmifs/internal/canonical"
 	"cdmifs/internal/cdmi"
 	"cdmifs/internal/objects"
+	"cdmifs/store"
 )
 
 func init() { register(action{name: "org.cdmifs.deserialize", prepare: prepareDeserialize}) }
@@ -66,7 +67,11 @@ func deserializeTarget(t *task, destination, domain string) error {
 		Warn: func(text string) { warnings = append(warnings, shorten(text)) },
 	}
 	reader := &shareRead{task: t, Reader: objects.ReaderOf(source), size: source.Size}
-	if _, err := canonical.Import(t.ctx, t.objects, draft, reader, options); err != nil {
+	top, err := canonical.Import(t.ctx, t.objects, draft, reader, options)
+	if err != nil {
+		return err
+	}
+	if err := t.rememberDraft(&top, &dest.Attr); err != nil {
 		return err
 	}
 	if dest.Ino == 0 {
@@ -85,4 +90,20 @@ func deserializeTarget(t *task, destination, domain string) error {
 		t.log.Warn("a deserialize job did not keep everything", "destination", destination, "what", text)
 	}
 	return t.reportObject(dest.Ino, warnings...)
+}
+
+// rememberDraft notes the inode that will show that the draft has landed. The volume finishes a merge that a crash or
+// an outage interrupts, in order of name.
+func (t *task) rememberDraft(top, dest *store.Attr) error {
+	memo := madeMemo{Ino: top.Ino}
+	if dest.Mode.IsDir() {
+		err := t.volume.EachName(t.ctx, top.Ino, func(e store.Entry) error {
+			memo = madeMemo{Ino: e.Ino, Name: []byte(e.Name)}
+			return nil
+		})
+		if err != nil {
+			return err
+		}
+	}
+	return t.remember(cdmi.Encode(memo))
 }
