@@ -13,7 +13,14 @@ import (
 
 // MayHaveDamage reports whether some chunk is known to be damaged, or some pack is missing or cut short. If not,
 // Pinned.Damaged is false for every file. It lists the packs and reads none.
-func (v *Volume) MayHaveDamage() (bool, error) { return v.chunks.MayHaveDamage() }
+func (v *Volume) MayHaveDamage() (bool, error) {
+	view, err := v.meta.View()
+	if err != nil {
+		return false, err
+	}
+	defer view.Close()
+	return v.chunks.MayHaveDamage(view)
+}
 
 // Damaged reports whether the file uses a chunk that is known to be damaged, or whose pack is missing or cut short.
 // It reads the file's map and the index, but no data.
@@ -31,7 +38,7 @@ func (p *Pinned) Damaged() (bool, error) {
 	return false, err
 }
 
-// StoreDirs describes the store's directory and those in it, which may be links to other disks.
+// StoreDirs describes first the store's directory and then those in it, which may be links to other disks.
 func (v *Volume) StoreDirs() ([]fs.FileInfo, error) {
 	var dirs []fs.FileInfo
 	for _, name := range []string{"", packsName, metaName, rootsName} {

@@ -135,11 +135,26 @@ func (p packRecord) encode() []byte {
 
 func packRecords(view kv.Reader) (map[blob.ID]packRecord, error) {
 	records := map[blob.ID]packRecord{}
-	return records, kv.Each(view, packPrefix, func(key, record []byte) error {
-		name, r := wire.NewReader(key[len(packPrefix):]), wire.NewReader(record)
-		records[blob.ID(name.Fixed64())] = packRecord{r.Count(), r.Count(), r.Uint(1) == 1}
-		return errors.Join(name.End(), r.End())
+	return records, kv.Each(view, packPrefix, func(key, stored []byte) error {
+		name := wire.NewReader(key[len(packPrefix):])
+		record, err := decodePackRecord(stored)
+		records[blob.ID(name.Fixed64())] = record
+		return errors.Join(name.End(), err)
 	})
+}
+
+func readPackRecord(view kv.Reader, id blob.ID) (packRecord, error) {
+	stored, err := view.Get(packKey(id))
+	if err != nil {
+		return packRecord{}, err
+	}
+	return decodePackRecord(stored)
+}
+
+func decodePackRecord(stored []byte) (packRecord, error) {
+	r := wire.NewReader(stored)
+	record := packRecord{length: r.Count(), written: r.Count(), tight: r.Uint(1) == 1}
+	return record, r.End()
 }
 
 // NoteLost records a chunk that is in use and that the index lacks, so that it counts as damaged.
