@@ -78,6 +78,13 @@ func (v *Volume) retryPostponed(ctx context.Context) {
 	}
 }
 
+// finishPostponed gives the work its last try before a close. Only an intent is taken up at the next opening.
+func (v *Volume) finishPostponed() {
+	if err := v.postponed.finish(context.Background()); err != nil {
+		v.log.Error("work that an outage interrupted is left unfinished", "cause", err)
+	}
+}
+
 // nowOrAfterOutage does work as postponed.add describes it, and postpones it only if the first try is cut short.
 func (v *Volume) nowOrAfterOutage(ctx context.Context, work func(context.Context) error) {
 	if work(ctx) != nil {

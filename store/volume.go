@@ -117,6 +117,7 @@ func (v *Volume) Close() error {
 	v.stopBackground()
 	var err error
 	if !v.opts.ReadOnly {
+		v.finishPostponed()
 		v.mirrorIfUnsettled(context.Background())
 		for err = v.commitLast(); errors.Is(err, ErrUnreachable) && v.opts.Serves && v.database != nil; err = v.commitLast() {
 			time.Sleep(commitDelay)
