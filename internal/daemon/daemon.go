@@ -67,7 +67,6 @@ func Run(ctx context.Context, config Config) error {
 	}
 	defer tuneRuntime(config.Memory)()
 	logs := newLogs(config.Console)
-	defer logs.close()
 	d := &daemon{Config: config, log: logs.logger(), closed: make(chan struct{})}
 	defer d.unbind()
 	// The store is named first if it is in use, but is not made for an address that cannot be had.
@@ -88,7 +87,13 @@ func Run(ctx context.Context, config Config) error {
 			return errors.Join(err, d.volume.Close())
 		}
 	}
-	logs.keepIn(d.Store)
+	ownStore, release, err := holdStore(d.volume, d.Store)
+	if err != nil {
+		return errors.Join(err, d.volume.Close())
+	}
+	defer release()
+	logs.keepIn(ownStore)
+	defer logs.close()
 	if status, err := d.volume.Glance(); err == nil && status.Failure != "" {
 		d.Notice("warning: " + status.Failure)
 	}
@@ -106,7 +111,7 @@ func Run(ctx context.Context, config Config) error {
 	defer d.quit()
 	var beginClosing context.CancelFunc
 	d.closing, beginClosing = context.WithCancel(context.Background())
-	commands, err := control.Config{Store: d.Store, AllowOther: d.AllowOther}.Listen(d.answer)
+	commands, err := control.Config{Store: ownStore, AllowOther: d.AllowOther}.Listen(d.answer)
 	if err == nil {
 		defer commands.Close()
 		if commands.StoreSocketErr != nil && !d.readOnly() {

@@ -27,8 +27,6 @@ type logs struct {
 	mu   sync.Mutex
 	held []byte
 	file *lumberjack.Logger
-	// dir is the store, held open so that the log never goes to another one that comes to lie at its path.
-	dir *os.File
 	// crashes is the file that would get a crash's trace.
 	crashes os.FileInfo
 }
@@ -56,10 +54,6 @@ func (l *logs) Write(line []byte) (int, error) {
 func (l *logs) keepIn(storeDir string) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
-	if dir, err := os.Open(storeDir); err == nil {
-		l.dir = dir
-		storeDir = fmt.Sprintf("/proc/self/fd/%d", dir.Fd())
-	}
 	l.file = &lumberjack.Logger{Filename: filepath.Join(storeDir, logName), MaxSize: logMiB, MaxBackups: 1}
 	_, _ = l.file.Write(l.held)
 	l.aimCrashes()
@@ -82,9 +76,6 @@ func (l *logs) close() {
 	if l.file != nil {
 		_ = l.file.Close() // nothing is buffered
 		l.file = nil
-	}
-	if l.dir != nil {
-		_ = l.dir.Close() // it was only held
 	}
 }
 

@@ -48,6 +48,28 @@ func openWhenFree(ctx context.Context, dir string, opts store.Options, standby b
 	return v, nil
 }
 
+// holdStore returns a path that leads to an open volume's own directory until release, whatever comes to lie at dir.
+func holdStore(v *store.Volume, dir string) (path string, release func(), err error) {
+	own, err := v.StoreDirs()
+	if err != nil {
+		return "", nil, err
+	}
+	held, err := os.Open(dir)
+	if err != nil {
+		return "", nil, err
+	}
+	release = func() { _ = held.Close() } // it was only held
+	found, err := held.Stat()
+	if err == nil && (len(own) == 0 || !os.SameFile(own[0], found)) {
+		err = fmt.Errorf("%q was moved or mounted over while the volume was being opened; mount it again", dir)
+	}
+	if err != nil {
+		release()
+		return "", nil, err
+	}
+	return fmt.Sprintf("/proc/self/fd/%d", held.Fd()), release, nil
+}
+
 func holdsNoVolume(dir string) bool {
 	_, err := os.Lstat(filepath.Join(dir, "volume.json"))
 	return errors.Is(err, os.ErrNotExist)

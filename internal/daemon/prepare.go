@@ -60,7 +60,7 @@ func clearMountPoint(point string) error {
 }
 
 func checkMountPoint(point string) error {
-	names, err := firstNames(point)
+	names, err := namesInMountPoint(point)
 	if errors.Is(err, os.ErrNotExist) {
 		return nil
 	}
@@ -70,8 +70,8 @@ func checkMountPoint(point string) error {
 	return err
 }
 
-// firstNames returns some of the names in a mount point.
-func firstNames(point string) ([]string, error) {
+// namesInMountPoint returns only the first few.
+func namesInMountPoint(point string) ([]string, error) {
 	dir, err := os.OpenFile(point, os.O_RDONLY|unix.O_DIRECTORY, 0)
 	if errors.Is(err, unix.ENOTDIR) {
 		return nil, fmt.Errorf("the mount point %q is not a directory", point)
@@ -92,7 +92,7 @@ func makeMountPoint(point string, notice func(string)) error {
 	if err := os.MkdirAll(point, 0o777); err != nil {
 		return fmt.Errorf("make the mount point: %w", err)
 	}
-	names, err := firstNames(point)
+	names, err := namesInMountPoint(point)
 	if err != nil {
 		return err
 	}
