@@ -148,6 +148,18 @@ func TestDS3TakesWhatClientsAndProxiesAdd(t *testing.T) {
 	s.Expect("ls mnt/b", "")
 }
 
+func TestDS3TakesTheSignatureOfABucketWithASlash(t *testing.T) {
+	t.Parallel()
+	s, a := archive(rig.New(t))
+	a.Want(200, "PUT /b/k", "")
+	for path, want := range map[string]int{"/b": 200, "/b/k": 403} {
+		sign := func(r *http.Request) { a.Sign(r, path+"/") }
+		if got := rig.Send("GET", s.DS3+path, nil, sign).Code; got != want {
+			t.Errorf("%s gives %d; want %d", path, got, want)
+		}
+	}
+}
+
 func TestDS3HonoursConditions(t *testing.T) {
 	t.Parallel()
 	s, a := archive(rig.New(t))

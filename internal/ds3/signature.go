@@ -67,12 +67,21 @@ func sign(secret, text string) string {
 	return base64.StdEncoding.EncodeToString(mac.Sum(nil))
 }
 
-// signedTexts returns what a client may have signed: by S3's rules, or by those of Spectra's Python SDK.
+// signedTexts returns what a client may have signed.
 func signedTexts(r *http.Request, head []byte) []string {
 	path, rawQuery, _ := strings.Cut(r.RequestURI, "?")
 	if !strings.HasPrefix(path, "/") { // as it is sent to a proxy
 		path = r.URL.EscapedPath()
 	}
+	texts := textsForPath(r, head, path, rawQuery)
+	if len(path) > 1 && strings.Count(path, "/") == 1 { // Amazon's SDKs sign a bucket with a slash that they do not send.
+		texts = append(texts, textsForPath(r, head, path+"/", rawQuery)...)
+	}
+	return texts
+}
+
+// textsForPath follows S3's rules, and those of Spectra's Python SDK.
+func textsForPath(r *http.Request, head []byte, path, rawQuery string) []string {
 	q, _ := parseQuery(rawQuery) // that is refused later
 	var terms []string
 	for _, name := range subresources {
