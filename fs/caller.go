@@ -60,6 +60,16 @@ func (f *front) unprivilegedWrite(by caller, ino store.Ino) store.WriteFlags {
 	return store.WriteUnprivileged
 }
 
+// lacksCapability is false for a caller that cannot be seen.
+func lacksCapability(by caller, capability uint) bool {
+	words := statusOf(by, "CapEff")
+	if len(words) != 1 {
+		return false
+	}
+	effective, err := strconv.ParseUint(words[0], 16, 64)
+	return err == nil && effective&(1<<capability) == 0
+}
+
 // statusOf returns the words of one line of the caller's status, if it can be seen.
 func statusOf(by caller, label string) []string {
 	status, _ := os.ReadFile(fmt.Sprintf("/proc/%d/status", by.Pid))

@@ -50,15 +50,16 @@ func (f *front) attrChanged(ino store.Ino) {
 	}
 }
 
-// changeContent runs a change for which the kernel does not say whether the
-// caller may keep setuid. Root is taken to be the only one who may.
+// changeContent runs a change for which the kernel does not say whether the caller may keep setuid.
+// Only root may, and only with CAP_FSETID: anyone else's capabilities may be those of a user namespace.
 func (f *front) changeContent(header *fuse.InHeader, file *openFile, change func(store.WriteFlags) error) fuse.Status {
-	if header.Uid == 0 {
+	before, _ := f.volume.Attr(file.ino) // it is open, so it is in memory
+	hasSetID := before.Mode&(unix.S_ISUID|unix.S_ISGID) != 0
+	if header.Uid == 0 && (!hasSetID || !lacksCapability(header.Caller, unix.CAP_FSETID)) {
 		return f.status(change(0))
 	}
-	before, _ := f.volume.Attr(file.ino) // it is open, so it is in memory
 	err := change(f.unprivilegedWrite(header.Caller, file.ino))
-	if before.Mode&(unix.S_ISUID|unix.S_ISGID) != 0 {
+	if hasSetID {
 		f.attrChanged(file.ino)
 	}
 	return f.status(err)
@@ -88,6 +89,9 @@ func (f *front) CopyFileRange(_ cancel, in *fuse.CopyFileRangeIn) (uint32, fuse.
 	from, to := f.files.get(in.FhIn), f.files.get(in.FhOut)
 	if from.queue != nil || to.queue != nil {
 		return 0, fuse.ENOTSUP // the caller then reads and writes
+	}
+	if from.AtimeIsDue() { // The kernel does not expect a copy to move it.
+		defer f.attrChanged(from.ino)
 	}
 	status := f.changeContent(&in.InHeader, to, func(flags store.WriteFlags) (err error) {
 		copied, err = to.CopyFrom(from.File, int64(in.OffIn), int64(in.OffOut), int64(min(in.Len, longest)), flags)

@@ -41,6 +41,8 @@ func TestAnOutsidersChangeClearsSetgid(t *testing.T) {
 			try.shell.Expect(file+change+"; stat -c %a $f", try.want)
 		}
 	}
+	v.Run("chown 1001:2000 mnt/root; chmod 6666 mnt/root")
+	v.Expect("setpriv --bounding-set -fsetid --inh-caps -fsetid fallocate -l 20000 mnt/root; stat -c %a mnt/root", "666")
 	const reset = "chown 1001:2000 mnt/source; chmod 2666 mnt/source"
 	const chgrp = "chgrp 1001 mnt/source; stat -c %a mnt/source"
 	v.Expect(reset+"; "+chgrp+"; "+reset, "2666")
@@ -64,10 +66,11 @@ func TestAnOutsidersPutClearsSetgid(t *testing.T) {
 
 func TestStrictatimeSeesEveryRead(t *testing.T) {
 	v := rig.Mounted(t, "-o", "strictatime")
-	v.Run("cd mnt; echo data >file; ln -s file link; mkdir dir; cp /bin/true program; ./program")
+	v.Run("cd mnt; echo data | tee file >copied; ln -s file link; mkdir dir; cp /bin/true program; ./program")
 	file := open(t, v.Path("file"), os.O_RDONLY)
 	reads := map[string]func(){
 		"file":    func() { v.Run("cat mnt/file") },
+		"copied":  func() { v.Run("cp mnt/copied mnt/copy") },
 		"link":    func() { v.Run("readlink mnt/link") },
 		"dir":     func() { v.Run("ls mnt/dir") },
 		"program": func() { v.Run("mnt/program") },
