@@ -316,5 +316,8 @@ func (r *recovery) installInDatabase() error {
 	if err = errors.Join(err, rebuilt.Close()); err != nil {
 		return err
 	}
-	return errors.Join(v.config.save(r.dir), os.RemoveAll(r.metaDir))
+	if err := v.config.save(r.dir); err != nil {
+		return err
+	}
+	return os.RemoveAll(r.metaDir)
 }

@@ -81,7 +81,7 @@ func (v *Volume) openBucket() error {
 	if err != nil {
 		return err
 	}
-	v.bucket.SetAnchor(configName)
+	v.bucket.SetAnchor(configName, v.config.ID)
 	return nil
 }
 

@@ -1,8 +1,10 @@
 package s3
 
 import (
+	"bytes"
 	"errors"
 	"fmt"
+	"io"
 	"io/fs"
 	"net/http"
 	"slices"
@@ -15,6 +17,9 @@ import (
 // errAbsent is an attempt's word for an object, a range or a listing with nothing in it. It is not fs.ErrNotExist,
 // which a fault of the local machine could wrap too.
 var errAbsent = errors.New("there is no such object")
+
+// maxAnchor is how much of the anchor is searched for its mark.
+const maxAnchor = 64 << 10
 
 // answer is an error that a request ends with as it is, and that is no fault of the server.
 type answer struct{ error }
@@ -76,7 +81,10 @@ func (b *Bucket) attempt(r request) error {
 }
 
 func (b *Bucket) checkAnchor(listing bool) error {
-	_, err := b.readSize(b.anchor)
+	if b.anchor == "" {
+		return nil
+	}
+	err := b.readRange(b.anchor, 0, maxAnchor, b.findMark)
 	if err == nil && listing {
 		err = b.findInListing(b.anchor)
 	}
@@ -85,6 +93,17 @@ func (b *Bucket) checkAnchor(listing bool) error {
 	}
 	if err != nil {
 		return explain("read "+b.Prefix+b.anchor, err)
+	}
+	return nil
+}
+
+func (b *Bucket) findMark(body io.Reader, size int64) error {
+	text := make([]byte, min(size, maxAnchor))
+	if _, err := io.ReadFull(body, text); err != nil {
+		return err
+	}
+	if !bytes.Contains(text, b.anchorMark) {
+		return errors.New("it is not this volume's; see that the endpoint leads to the right server")
 	}
 	return nil
 }

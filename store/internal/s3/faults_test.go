@@ -42,7 +42,7 @@ func openBucket(t *testing.T, patience time.Duration) (*Bucket, *faults.S3) {
 	b, err := Open(Address{"box", "v/"}, server.URL, false, watch)
 	must(t, err)
 	t.Cleanup(b.Close)
-	b.SetAnchor("anchor")
+	b.SetAnchor("anchor", "anchor")
 	return b, server
 }
 
@@ -221,4 +221,33 @@ func TestTheCredentialsFileIsFollowed(t *testing.T) {
 	must(t, os.Remove(path)) // as an editor does for a moment
 	_, err = b.Get("dir/a", 100)
 	must(t, err)
+}
+
+func TestAnotherBucketOfTheSameNameIsAnOutage(t *testing.T) {
+	for name, anchor := range map[string]string{"empty": "", "another volume's": "other"} {
+		t.Run(name, func(t *testing.T) {
+			b, server := newBucket(t, 50*time.Millisecond)
+			wrong := faults.NewS3()
+			t.Cleanup(wrong.Close)
+			if anchor != "" {
+				wrong.Set("v/anchor", []byte(anchor))
+			}
+			var misled atomic.Bool
+			server.Inject(func(w http.ResponseWriter, r *http.Request) bool {
+				if r.Method != http.MethodPut && !misled.Load() { // The gateway goes wrong just as an upload comes.
+					return false
+				}
+				misled.Store(true)
+				wrong.Serve(w, r)
+				return true
+			})
+			requireOutage(t, "Put", b.Put("dir/b", []byte("precious")))
+			requireOutage(t, "Put", b.Put("dir/c", []byte("precious")))
+			_, err := b.Get("dir/a", 100)
+			requireOutage(t, "Get", err)
+			if wrong.Get("v/dir/c") != nil {
+				t.Error("an object went to a bucket that was known to be wrong")
+			}
+		})
+	}
 }

@@ -42,9 +42,21 @@ func (b *Bucket) PutAnew(name string, next func() ([]byte, error)) error {
 	return err
 }
 
-// upload sends both hashes: SHA-256 for the signature, and Content-MD5, without which a bucket under Object Lock
-// takes nothing. That is the one checksum which every server knows.
+// upload looks at the anchor before and after, since a gateway may lead for a while to another bucket of the same name.
+// That would acknowledge an object which the volume never sees again.
 func (b *Bucket) upload(name string, content io.ReaderAt, size int64) error {
+	if err := b.checkAnchor(false); err != nil {
+		return err
+	}
+	if err := b.putObject(name, content, size); err != nil {
+		return err
+	}
+	return b.checkAnchor(false)
+}
+
+// putObject sends both hashes: SHA-256 for the signature, and Content-MD5, without which a bucket under Object Lock
+// takes nothing. That is the one checksum which every server knows.
+func (b *Bucket) putObject(name string, content io.ReaderAt, size int64) error {
 	shaHash := sha256.New()
 	md5Hash := md5.New()
 	buf := make([]byte, min(size+1, 256<<10))

@@ -25,6 +25,8 @@ type Bucket struct {
 	Close context.CancelFunc
 	// anchor names an object that is known to exist, or is empty.
 	anchor string
+	// anchorMark is a text in the anchor that no other bucket's has.
+	anchorMark []byte
 	// versioned means that an upload was given a version.
 	versioned atomic.Bool
 }
@@ -56,9 +58,12 @@ func (b *Bucket) findBucket(create bool) error {
 	return err
 }
 
-// SetAnchor names an object that exists for as long as the bucket is in order. From then on a server that cannot
-// show that object is taken to be out of order, whatever else it says. No other call may be under way.
-func (b *Bucket) SetAnchor(name string) { b.anchor = name }
+// SetAnchor names an object that exists, and holds a mark, for as long as the bucket is in order. From then on a server
+// that cannot show that object is taken to be out of order, whatever else it says. No other call may be under way.
+func (b *Bucket) SetAnchor(name, mark string) {
+	b.anchor = name
+	b.anchorMark = []byte(mark)
+}
 
 // Remove deletes an object. Repeating it is harmless.
 func (b *Bucket) Remove(name string) error {

@@ -5,8 +5,13 @@ import (
 	"sync"
 )
 
-// isOurVolume is a condition on cdmifs_state, whose first argument is Store.volume.
-const isOurVolume = "$1::TEXT IN (volume, '')"
+const (
+	// hasItsKeys is a condition on cdmifs_state. A restore fills each table in one step, in either order, and a
+	// finished volume always has keys. The ordering makes the server use the index.
+	hasItsKeys = "(config IS NULL OR (SELECT key FROM cdmifs_keys ORDER BY key LIMIT 1) IS NOT NULL)"
+	// isOurVolume is a condition on cdmifs_state, whose first argument is Store.volume.
+	isOurVolume = "$1::TEXT IN (volume, '') AND " + hasItsKeys
+)
 
 // state identifies a commit. The count alone does not: after a restore it goes back, and then rises again.
 type state struct{ commits, token, epoch int64 }
