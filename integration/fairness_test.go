@@ -72,6 +72,23 @@ func TestOneUserCannotTakeEveryTurn(t *testing.T) {
 	same(t, fmt.Sprint(atWork.Load()), "24")
 }
 
+func TestOneUserCannotTakeEveryNotificationQueue(t *testing.T) {
+	t.Parallel()
+	const notifying = `{"metadata":{"cdmi_queue_type":"cdmi_notification_queue",` +
+		`"cdmi_scope_specification":[{"objectName":"== none"}]}}`
+	s := rig.Served(t)
+	s.Run("chmod 777 mnt")
+	greedy := s.AddUser("greedy", 2001)
+	for i := range 256 {
+		greedy.Want(201, fmt.Sprint("PUT /greedy", i), notifying, asQueue)
+	}
+	greedy.Want(400, "PUT /more", notifying, asQueue)
+	for i := range 4 {
+		s.Want(201, fmt.Sprint("PUT /modest", i), notifying, asQueue)
+	}
+	s.Want(400, "PUT /more", notifying, asQueue)
+}
+
 func TestABodyThatTricklesIsCutOff(t *testing.T) {
 	t.Parallel()
 	s := rig.Served(t, "--stall-timeout", "2s")

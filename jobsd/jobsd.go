@@ -7,7 +7,9 @@ package jobsd
 import (
 	"context"
 	"log/slog"
+	"maps"
 	"os"
+	"slices"
 	"sync"
 
 	"golang.org/x/sync/semaphore"
@@ -19,8 +21,10 @@ import (
 const (
 	// mostJobs bounds those that are unfinished, or wait to delete themselves.
 	mostJobs = 10_000
-	// Jobs at work share these slots. Each takes two, and one more for each MiB of its value.
-	slots = 32
+	// assuredJobs is how many each user may have even so.
+	assuredJobs = 16
+	// parsingWeight bounds the weight of the values that are being checked at once.
+	parsingWeight = 32
 )
 
 // Daemon runs the jobs of one volume. It implements objects.Keeper.
@@ -33,7 +37,7 @@ type Daemon struct {
 	log     *slog.Logger
 	// admin is the daemon's own user, who beside root may act on the whole volume.
 	admin store.Owner
-	slots *semaphore.Weighted
+	slots *slotPool
 
 	// steering keeps two changes to one job's state apart, and parsing bounds their memory.
 	steering [64]sync.Mutex
@@ -54,7 +58,7 @@ type Daemon struct {
 func New(view *objects.Service, log *slog.Logger) *Daemon {
 	d := &Daemon{
 		objects: view, volume: view.Volume, log: log, admin: store.Owner{UID: uint32(os.Geteuid()), GID: uint32(os.Getegid())},
-		slots: semaphore.NewWeighted(slots), parsing: semaphore.NewWeighted(slots), live: map[store.Ino]*job{},
+		slots: newSlotPool(), parsing: semaphore.NewWeighted(parsingWeight), live: map[store.Ino]*job{},
 		unresumed: map[store.Ino]bool{},
 	}
 	d.ctx, d.stop = context.WithCancel(context.Background())
@@ -108,4 +112,20 @@ func (d *Daemon) steeringLock(ino store.Ino) *sync.Mutex {
 	return &d.steering[int(ino)%len(d.steering)]
 }
 
-func weight(valueBytes int64) int64 { return 2 + valueBytes>>20 }
+// isCrowded reports whether a user may start no more jobs.
+func (d *Daemon) isCrowded(uid uint32) bool {
+	d.mu.Lock()
+	if len(d.live) < mostJobs {
+		d.mu.Unlock()
+		return false
+	}
+	live := slices.Collect(maps.Values(d.live))
+	d.mu.Unlock()
+	owned := 0
+	for _, j := range live {
+		if j.snapshot().Owner.UID == uid {
+			owned++
+		}
+	}
+	return owned >= assuredJobs
+}

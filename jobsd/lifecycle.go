@@ -89,7 +89,7 @@ func (a *attempt) advance() error {
 		}
 		return a.sleepUntil(r.Schedule)
 	}
-	if err := a.workInSlot(weight(file.Size)); err != nil {
+	if err := a.workInSlot(r.Owner.UID, weight(file.Size)); err != nil {
 		return err
 	}
 	if r = a.snapshot(); r.Queue != 0 {
@@ -100,16 +100,19 @@ func (a *attempt) advance() error {
 	return a.finish(complete, "")
 }
 
-func (a *attempt) workInSlot(size int64) error {
-	if !a.slots.TryAcquire(size) {
-		if err := a.show(pending, "Waiting for other jobs"); err != nil {
+func (a *attempt) workInSlot(uid uint32, size int64) error {
+	release := a.slots.tryAcquire(uid, size)
+	if release == nil {
+		err := a.show(pending, "Waiting for other jobs")
+		if err != nil {
 			return err
 		}
-		if err := a.slots.Acquire(a.ctx, size); err != nil {
+		release, err = a.slots.acquire(a.ctx, uid, size)
+		if err != nil {
 			return err
 		}
 	}
-	defer a.slots.Release(size)
+	defer release()
 	if err := a.show(processing, ""); err != nil {
 		return err
 	}

@@ -33,7 +33,7 @@ func (d *Daemon) Set(who store.Owner, object store.Attr, item string, value []by
 	if err := d.setState(owner, object, value); err != nil {
 		return err
 	}
-	return d.volume.Commit()
+	return d.objects.Commit()
 }
 
 // setState acts on a value of cdmi_job_state, or on its removal if the value is nil.
@@ -128,10 +128,7 @@ func (d *Daemon) steer(owner store.Owner, object store.Attr, word string) error 
 
 // firstRecord checks a value that is to be a job's. It returns the file's attributes as they were when it was read.
 func (d *Daemon) firstRecord(p *planner, file store.Attr) (r record, read store.Attr, err error) {
-	d.mu.Lock()
-	crowded := len(d.live) >= mostJobs
-	d.mu.Unlock()
-	if crowded {
+	if d.isCrowded(p.who.UID) {
 		return r, read, refusal{fmt.Errorf("there are %d unfinished jobs, which is the limit; cancel some", mostJobs)}
 	}
 	size := weight(min(file.Size, MaxValue))

@@ -20,7 +20,9 @@ import (
 const (
 	// mostFeeds bounds the notification and query queues that are at work.
 	mostFeeds = 256
-	// mostQueries of them walk the volume at once.
+	// assuredFeeds is how many each user may have even so.
+	assuredFeeds = 4
+	// mostQueries of them walk the volume at once. They take turns, a batch at a time.
 	mostQueries = 2
 	retryEvery  = time.Second
 	// retryFaultEvery is for a fault that is not expected to pass by itself.

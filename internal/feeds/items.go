@@ -77,7 +77,7 @@ func (s *Service) Set(who store.Owner, object store.Attr, item string, value []b
 	if err != nil {
 		return err
 	}
-	return s.volume.Commit()
+	return s.objects.Commit()
 }
 
 // Check implements objects.Keeper.
@@ -96,7 +96,11 @@ func (s *Service) Check(p *objects.Proposal) error {
 	if _, err := compile(p.Object.Ino, set); err != nil {
 		return invalid("%w", err)
 	} else if set.Status == "" && set.Scope != nil && (set.Type == notificationQueue || set.Type == queryQueue) {
-		return s.checkRoom()
+		owner, err := objects.OwnerFor(p.Who, p.Object)
+		if err != nil {
+			return err
+		}
+		return s.checkRoom(owner)
 	}
 	return nil
 }
@@ -147,7 +151,7 @@ func (s *Service) configure(owner store.Owner, object store.Attr, item string, v
 	// A query that waited for its scope waits for its results too, since it runs only once.
 	ready := set.Scope != nil && (set.Type == notificationQueue || (set.Type == queryQueue && (set.Results != nil || item == "cdmi_queue_type")))
 	if ready && set.Status == "" {
-		if err := s.checkRoom(); err != nil {
+		if err := s.checkRoom(owner); err != nil {
 			return err
 		}
 		set.Status, set.Owner, set.Since, set.After, set.Until = processing, owner, s.wantEvents(), 0, s.volume.NextIno()
@@ -176,13 +180,18 @@ func (s *Service) configure(owner store.Owner, object store.Attr, item string, v
 	return nil
 }
 
-func (s *Service) checkRoom() error {
+func (s *Service) checkRoom(owner store.Owner) error {
+	owned := 0
 	for _, f := range s.active {
-		if _, err := s.alive(f); err != nil {
+		alive, err := s.alive(f)
+		if err != nil {
 			return err
 		}
+		if alive && f.Owner.UID == owner.UID {
+			owned++
+		}
 	}
-	if len(s.active) >= mostFeeds {
+	if len(s.active) >= mostFeeds && owned >= assuredFeeds {
 		return invalid("%d notification and query queues are at work, which is the limit; delete one", mostFeeds)
 	}
 	return nil

@@ -11,12 +11,6 @@ const batchInodes = 256
 
 // query looks at each inode that existed when it began, and records how far it is with each batch.
 func (s *Service) query(f *feed) {
-	select {
-	case s.querying <- struct{}{}:
-		defer func() { <-s.querying }()
-	case <-s.ctx.Done():
-		return
-	}
 	if !s.persist(s.volume.Commit) { // only committed inodes are listed
 		return
 	}
@@ -29,6 +23,12 @@ func (s *Service) query(f *feed) {
 
 // queryBatch enqueues the next matches and advances set, or changes nothing if it fails.
 func (s *Service) queryBatch(f *feed, who store.Actor, set *settings) error {
+	select {
+	case s.querying <- struct{}{}:
+		defer func() { <-s.querying }()
+	case <-s.ctx.Done():
+		return s.ctx.Err()
+	}
 	next := *set
 	puts, fault := s.nextMatches(f, who, &next)
 	switch {
