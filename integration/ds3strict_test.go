@@ -41,8 +41,11 @@ func TestDS3RefusesWhatItWouldNotHonour(t *testing.T) {
 	} {
 		a.Want(400, request, "")
 	}
+	a.Want(400, "PUT /b/d/k", "new", "x-amz-meta-cdmi_versioning: value")
 	for _, header := range []string{
 		"x-amz-object-lock-mode: COMPLIANCE", "x-amz-object-lock-legal-hold: ON", "x-amz-server-side-encryption: AES256",
+		"X-Update-Range: append", "Upload-Offset: 8", "x-ms-range: bytes=0-0", "x-ms-if-tags: a", "x-ms-legal-hold: true",
+		"x-ms-blob-content-md5: AA==",
 		"x-amz-copy-source: /b/other", "x-amz-tagging: a=b", "x-amz-acl: public-read", "x-amz-grant-read: id=1",
 		"x-amz-storage-class: GLACIER", "x-amz-write-offset-bytes: 8", "x-amz-checksum-xxhash3: AA==",
 		"x-amz-content-sha256: STREAMING-UNSIGNED-PAYLOAD-TRAILER", "Content-Encoding: aws-chunked",

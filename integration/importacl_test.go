@@ -85,6 +85,7 @@ func TestAnImportedACLDoesNotLandOnWhatIsOpen(t *testing.T) {
 	s.Want(201, "PUT /closed/", inline(foreignBox("box", ownerOnly, foreignFile("file", ownerOnly))), asContainer)
 	s.Want(403, "PUT /box/", `{"copy":"/closed/"}`, asContainer)
 	s.Want(403, "PUT /box/file", `{"copy":"/closed/file"}`, asObject)
+	s.Want(403, "PUT /box/file", `{"serialize":"/closed/file"}`, asObject)
 	s.Holds("/box/file", "old\n")
 	s.Run("chmod go= mnt/box/file")
 	s.Want(204, "PUT /box/", update, asContainer)

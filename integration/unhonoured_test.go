@@ -190,7 +190,7 @@ func TestMisspeltFieldsAndEmptyPromisesAreRefused(t *testing.T) {
 		attempts = append(attempts, sending(400, "PATCH /a", body, asObject), sending(400, "PUT /new", body, asObject))
 	}
 	for _, item := range []string{
-		"cdmi_versioning", "cdmi_versions_count", "cdmi_versioning_provided", "cdmi_encryption",
+		"cdmi_versioning", "cdmi_versions_count", "cdmi_versioning_provided", "cdmi_encryption", "cdmi_enc_key_id",
 		"cdmi_retention_peroid", "cdmi_legal_hold",
 	} {
 		body := fmt.Sprintf(`{"metadata":{%q:"1"}}`, item)

@@ -118,7 +118,7 @@ func (s *Service) change(name string, edit func(old *record) (*record, error)) e
 	} else if s.byName[name] = next; next == nil {
 		delete(s.byName, name)
 	}
-	return s.objects.Volume.Commit()
+	return s.objects.Commit()
 }
 
 // Add makes a user.

@@ -214,6 +214,9 @@ func (x *exchange) dequeue(queue objects.Found) error {
 	if err := x.by.MayAlter(queue.Ino, store.MayWrite); err != nil {
 		return err
 	}
+	if err := x.Objects.CheckCommits(); err != nil {
+		return err
+	}
 	first, next, err := v.QueueRange(queue.Ino)
 	if err != nil {
 		return err

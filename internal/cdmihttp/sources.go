@@ -306,6 +306,9 @@ func (b *body) serialize(conditional bool) (objects.Found, error) {
 	if err != nil {
 		return found, badSource("serialize", b.from, err)
 	}
+	if err := b.Objects.CheckACLKept(&found.Attr, &b.dest.Attr); err != nil {
+		return found, err
+	}
 	b.Encoding = canonical.Labels.Encoding
 	return b.writeObject(&objects.Write{Content: b.content.asContent(), IfUnchanged: conditional, Defaults: canonical.Labels, Umask: canonical.Umask})
 }
@@ -342,8 +345,10 @@ func (b *body) importFrom(text io.Reader, opts canonical.Options) (objects.Found
 	var warnings []string
 	opts.Warn = func(warning string) { warnings = append(warnings, warning) }
 	landed, err := b.inDraft(func(draft *store.Draft) error {
-		_, err := canonical.Import(b.r.Context(), b.Objects, draft, text, opts)
-		return err
+		if _, err := canonical.Import(b.r.Context(), b.Objects, draft, text, opts); err != nil {
+			return err
+		}
+		return b.Objects.CheckCommits()
 	})
 	if err != nil {
 		return landed, err

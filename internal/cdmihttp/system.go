@@ -214,7 +214,7 @@ func (x *exchange) putDomain(uri string) error {
 	if !created {
 		return x.done()
 	}
-	if err := x.Objects.Volume.Commit(); err != nil {
+	if err := x.Objects.Commit(); err != nil {
 		return err
 	}
 	return x.replyDocument(http.StatusCreated, cdmi.DomainType, nil, func(d *document) error {

@@ -46,9 +46,14 @@ func (x *exchange) put(dest objects.Found) error {
 func (x *exchange) post(target objects.Found) error {
 	if err := x.checkConditions(&target.Attr); err != nil {
 		return err
-	} else if target.Roles&store.IsQueue != 0 {
+	}
+	if err := x.Objects.CheckCommits(); err != nil {
+		return err
+	}
+	if target.Roles&store.IsQueue != 0 {
 		return x.enqueue(target)
-	} else if !target.Mode.IsDir() {
+	}
+	if !target.Mode.IsDir() {
 		return objects.Invalid("POST takes a container, a queue or %s; a data object is updated by PUT or PATCH", cdmi.IDPrefix)
 	}
 	dest := objects.Found{Place: store.Place{Dir: target.Ino}}
@@ -315,7 +320,7 @@ func (b *body) writePart(terms upload.Terms, conditional bool) error {
 
 // acknowledge makes a write durable, and then says so.
 func (b *body) acknowledge(written objects.Found) error {
-	if err := b.Objects.Volume.Commit(); err != nil {
+	if err := b.Objects.Commit(); err != nil {
 		return err
 	}
 	return b.replyWritten(written)
@@ -354,7 +359,7 @@ func (b *body) replyWritten(written objects.Found) error {
 
 // done makes a change durable, and answers that there is no more to say.
 func (x *exchange) done() error {
-	if err := x.Objects.Volume.Commit(); err != nil {
+	if err := x.Objects.Commit(); err != nil {
 		return err
 	}
 	return x.status(http.StatusNoContent)

@@ -28,7 +28,9 @@ var significantPrefixes = strings.Fields("content- if- range x-amz- ds3- digest 
 	"x-http-method x-method-override " +
 	// These are how other object stores and WebDAV spell conditions, copies, locks and encryption.
 	"x-cdmi- x-emc- x-minio- x-oss- x-rgw- x-copy- x-delete- x-object- destination overwrite lock-token " +
-	"x-goog-acl x-goog-copy- x-goog-encryption- x-goog-hash x-goog-if- x-ms-copy- x-ms-encryption- x-ms-lease-")
+	"x-goog-acl x-goog-copy- x-goog-encryption- x-goog-hash x-goog-if- " +
+	"x-ms-blob- x-ms-content- x-ms-copy- x-ms-encryption- x-ms-if- x-ms-immutability- x-ms-lease- x-ms-legal-hold " +
+	"x-ms-range x-update-range upload-offset")
 
 // headerRule says when a header is accepted.
 type headerRule struct {

@@ -1,6 +1,7 @@
 package ds3
 
 import (
+	"fmt"
 	"strconv"
 	"strings"
 
@@ -31,6 +32,9 @@ func (x *exchange) edit() (*objects.Edit, error) {
 			return nil, objects.Invalid("the name of the metadata %.80q is reserved, or has not 1 to %d bytes", item, store.MaxName-len("user."))
 		}
 		value := strings.Join(values, ",")
+		if err := x.Objects.CheckHonoured(item, []byte(value)); err != nil {
+			return nil, fmt.Errorf("metadata %.80q: %w", item, err)
+		}
 		edit.Items[item], size = xattrmap.ToValue([]byte(value), true), size+len(item)+len(value)
 	}
 	if len(edit.Items) > mostItems || size > mostItemBytes {

@@ -57,7 +57,7 @@ func (s *Service) CheckHonoured(item string, value []byte) error {
 		return Invalid("versions are not supported; leave the item out, and take snapshots of the container")
 	case mentions("acl", "dac"):
 		return errACL
-	case mentions("encrypt"):
+	case mentions("encrypt", "enc_"):
 		return Invalid("this item would encrypt nothing; use a volume made with --encrypt")
 	case mentions("reten", "retain", "hold", "legal", "lock", "immutab", "autodelete"):
 		return Invalid("this item would lock nothing; use %s, %s or cdmi_hold_id", periodItem, autodeleteItem)
