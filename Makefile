@@ -43,7 +43,7 @@ umount: build
 	bin/cdmifs umount $(call expand,MNT)
 
 test:
-	@scripts/need fuse3 rsync attr acl git sqlite3 e2fsprogs mount util-linux curl gcc libc6-dev xz-utils linux-source-6.1
+	@scripts/need fuse3 rsync attr acl git sqlite3 e2fsprogs xfsprogs mount util-linux curl gcc libc6-dev xz-utils linux-source-6.1
 	@[ "$$(id -u)" = 0 ] || echo "Not root: the tests that need it (power cut, full disk, several users, devices) will be skipped."
 	CGO_ENABLED=1 go test -race -timeout 15m $$(go list ./... | grep -v /integration)
 	go test -count 1 -p 2 -parallel 4 -timeout 40m ./integration/...

@@ -5,6 +5,8 @@ package integration
 import (
 	"fmt"
 	"os"
+	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -39,6 +41,11 @@ func TestScaleMaintenanceOfTheDatabaseCostsNothing(t *testing.T) {
 			"\\c :name\nINSERT INTO cdmifs_state TABLE kept",
 			"does not hold this volume now",
 		},
+		"restored but for its keys": {
+			"\\c :name\nCREATE TABLE kept AS TABLE cdmifs_keys; TRUNCATE cdmifs_keys",
+			"\\c :name\nINSERT INTO cdmifs_keys TABLE kept",
+			"does not hold this volume now",
+		},
 		"full": {
 			"\\c :name\nCREATE FUNCTION no_room() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN RAISE disk_full; END'; " +
 				"CREATE TRIGGER no_room BEFORE UPDATE ON cdmifs_state EXECUTE FUNCTION no_room()",
@@ -67,6 +74,20 @@ func TestScaleMaintenanceOfTheDatabaseCostsNothing(t *testing.T) {
 			v.Expect("cat mnt/f", "old\naccepted\nlater")
 		})
 	}
+}
+
+func TestScaleFilesAreNotAbsentWhileTheirKeysAreRestored(t *testing.T) {
+	t.Parallel()
+	db := rig.NewDatabase(t)
+	v := db.Host().Init(db.Meta)
+	v.Mount()
+	v.Run("mkdir mnt/d; cd mnt/d; seq 3000 | xargs touch")
+	v.Remount("--outage-timeout", "1s")
+	db.Admin("\\c :name\nCREATE TABLE kept AS TABLE cdmifs_keys; TRUNCATE cdmifs_keys")
+	v.Refuse("stat mnt/d/500", 1, "Input/output error")
+	db.Admin("\\c :name\nINSERT INTO cdmifs_keys TABLE kept")
+	v.Expect("ls mnt/d | wc -l", "3000")
+	awaitHealth(v)
 }
 
 func TestScaleAChangedPasswordNeedsNoRemount(t *testing.T) {
@@ -156,6 +177,39 @@ func TestScaleAFailedWriterMakesWayForTheStandby(t *testing.T) {
 	second.AwaitMount()
 	second.Expect("cat mnt/f", "kept")
 	first.Kill()
+}
+
+func TestScaleAStandbyOutlastsAnOutage(t *testing.T) {
+	t.Parallel()
+	first, second, _, bucket := hostsOfOneVolume(t)
+	first.Mount()
+	first.Run("echo kept >mnt/f")
+	first.Unmount()
+	var met atomic.Int64
+	bucket.Inject(faults.Outages()["plain 404"].Counted(&met))
+	second.Start("--standby", "--outage-timeout", "1s")
+	rig.Eventually(t, time.Minute, "the standby has tried for long", func() bool { return met.Load() > 25 })
+	bucket.Inject(nil)
+	second.AwaitMount()
+	second.Expect("cat mnt/f", "kept")
+}
+
+func TestScaleAChangeThatFailsInAnOutageIsNotMade(t *testing.T) {
+	t.Parallel()
+	v, _, _, bucket := hostsOfOneVolume(t)
+	s := rig.Serve(v, "--outage-timeout", "1s")
+	s.Run("mkdir mnt/a; echo old >mnt/a/f; cdmifs export mnt/a >a.json; echo newer >mnt/a/g")
+	s.Want(201, "PUT /q", "{}", asQueue)
+	bucket.Inject(faults.Outages()["plain 404"])
+	if reply := s.Want(503, "PUT /first", "it meets the outage"); !strings.Contains(reply.Body, "made, but is not yet safe") {
+		t.Errorf("the reply is %s", reply.Body)
+	}
+	s.Refuse("cdmifs import a.json mnt/a", 1, "nothing was changed")
+	s.Want(503, "POST /q", `{"value":["v"]}`, asQueue)
+	bucket.Inject(nil)
+	s.Want(204, "POST /q", `{"value":["v"]}`, asQueue)
+	s.Expect("cat mnt/a/g mnt/q mnt/first", "newer\nv\nit meets the outage")
+	awaitHealth(v)
 }
 
 func TestScaleAReaderFollowsARestore(t *testing.T) {

@@ -5,7 +5,9 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -134,6 +136,63 @@ func TestWritersWaitForTheCollector(t *testing.T) {
 			v.Run(c.first + "; " + c.second + "; sync mnt")
 		})
 	}
+}
+
+func TestReplacedMetadataGivesItsRoomBack(t *testing.T) {
+	t.Parallel()
+	v := rig.NewIn(t, rig.NewDisk(t, 260).Path)
+	v.Mount()
+	v.Run("touch mnt/file")
+	file := open(t, v.Path("file"), os.O_RDWR)
+	for round := range uint64(1200) { // That is 70 MiB, each of which the volume needs three times free.
+		must(t, unix.Fsetxattr(int(file.Fd()), "user.large", rig.Noise(round, 60_000), 0))
+		must(t, file.Sync())
+	}
+	v.Run("cdmifs gc mnt")
+	if size := v.Status().MetadataBytes; size > 2<<20 {
+		t.Errorf("the metadata of one file takes %d bytes", size)
+	}
+}
+
+func TestXFSTakesWhatDfShows(t *testing.T) {
+	t.Parallel()
+	disk := rig.NewDisk(t, 440)
+	disk.Reformat("mkfs.xfs -qf")
+	v := rig.NewIn(t, disk.Path)
+	v.Mount()
+	v.Run(`head -c 150M /dev/urandom >data; for i in $(seq 6); do cp data mnt/file; rm mnt/file; cdmifs gc mnt; done`)
+}
+
+func TestPacksOnADiskOfTheirOwn(t *testing.T) {
+	t.Parallel()
+	disk := rig.NewDisk(t, 200)
+	v := rig.New(t)
+	v.Run(`cdmifs init "$STORE"; rmdir "$STORE/packs"; mkdir ` + disk.Path + `/packs; ln -s ` + disk.Path + `/packs "$STORE"`)
+	v.Mount()
+	v.Refuse("cat /dev/urandom >mnt/old", 1, noSpace)
+	v.Run("sync mnt; rm mnt/old; head -c 80M /dev/urandom >mnt/new; sync mnt")
+}
+
+func TestAnUnfinishedPushDoesNotKeepTheDiskFull(t *testing.T) {
+	t.Parallel()
+	s := rig.Serve(rig.NewIn(t, rig.NewDisk(t, 300).Path))
+	s.Run("head -c 150M /dev/urandom >large")
+	s.Refuse("cdmifs push large mnt/large", 1, "full")
+	s.Run("head -c 60M /dev/urandom >mnt/file; rm mnt/file; cdmifs gc mnt")
+
+	var batches atomic.Int64
+	proxy := tampering(t, s, func(call string, reply []byte) []byte {
+		if call == "apply" && batches.Add(1) == 5 {
+			s.Run("kill $(cat pid); sleep .2")
+		}
+		return reply
+	})
+	s.Refuse("echo $$ >pid; exec cdmifs push large "+proxy+"/large", 1, "interrupted")
+	s.Refuse("cat /dev/urandom >mnt/filler", 1, noSpace)
+	rig.Eventually(t, time.Minute, "the interrupted push gives its room back", func() bool {
+		_, _, status := s.Try("head -c 10M /dev/urandom >mnt/file")
+		return status == 0
+	})
 }
 
 func TestPreallocationRefusesNothingThatWouldFit(t *testing.T) {

@@ -68,6 +68,39 @@ func TestADaemonLeavesAloneTheStoreThatComesToItsPath(t *testing.T) {
 	}
 }
 
+func TestADaemonStopsWhenAStoreIsCopiedOverItsOwn(t *testing.T) {
+	t.Parallel()
+	for _, copier := range []string{`rsync -a --delete copy/ "$STORE"`, `tar -cC copy . | tar -xC "$STORE"`} {
+		v := rig.Mounted(t)
+		v.Run("echo precious >mnt/file")
+		v.Unmount()
+		v.Run(`cp -a "$STORE" copy`)
+		v.Mount()
+		v.Run("echo stray >mnt/stray; sync mnt; " + copier)
+		v.Refuse("cdmifs status mnt >&2", 1, "was overwritten")
+		v.Refuse("echo more >mnt/refused", 1, "Input/output error")
+		before := inventory(v.Shell, `"$STORE/meta"`)
+		v.Refuse("cdmifs umount mnt", 1, "was overwritten")
+		v.Kill()
+		same(t, inventory(v.Shell, `"$STORE/meta"`), before)
+
+		v.Run(`rsync -a --delete copy/ "$STORE"`)
+		v.Mount()
+		v.Expect("ls mnt; cat mnt/file", "file\nprecious")
+	}
+}
+
+func TestADaemonStopsWhenASymlinkToItsStoreLeadsElsewhere(t *testing.T) {
+	t.Parallel()
+	v := rig.NewIn(t, "disk")
+	v.Run("mkdir a b; ln -s a disk")
+	v.Mount()
+	v.Run("ln -sfn b disk")
+	awaitProblem(v, displaced)
+	v.Refuse("echo more >mnt/refused", 1, "Input/output error")
+	v.Run("ln -sfn a disk; echo again >mnt/file; sync mnt; cdmifs status mnt")
+}
+
 func TestAStoreThatIsPutBackTakesChangesAgain(t *testing.T) {
 	t.Parallel()
 	v := rig.Mounted(t)

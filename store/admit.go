@@ -120,17 +120,29 @@ func (v *Volume) keepUpWithCommits(growth int64) error {
 }
 
 // drain frees the room that is set aside for data on its way: buffered writes, which may turn out to be duplicates
-// or to compress, and the spool of a bucket.
+// or to compress, the ends of open packs, and the spool of a bucket.
 func (v *Volume) drain() error {
 	if err := v.storeFiles(everyStream); err != nil {
 		return err
 	}
-	if v.uploads == nil || v.uploads.Backlog() == 0 {
+	if v.uploads == nil {
+		return v.sealPacks()
+	}
+	if v.uploads.Backlog() == 0 {
 		return nil
 	}
 	if err := v.uploads.Settle(); err != nil {
 		return err
 	}
+	return v.commit()
+}
+
+// sealPacks frees the blocks that XFS holds beyond the end of a growing file, which can be as many as the file has.
+func (v *Volume) sealPacks() error {
+	if len(v.collector.turn) > 0 || !v.chunks.HasUnsealedPacks() { // A collection's packs would only be cut short.
+		return nil
+	}
+	v.chunks.ClosePacks()
 	return v.commit()
 }
 

@@ -40,10 +40,15 @@ func newBudget(memory int64) budget {
 // flush that, and to compact. It has no way to fail softly without it.
 func metaRoom(metaBytes int64) int64 { return 2*badgerkv.MemTableSize + min(metaBytes, 128<<20) }
 
+const (
+	framesInFlight = 8 << 20
+	// packRoom is the disk that packs may take beyond what is admitted: for data on its way, and to rewrite a pack.
+	packRoom = mostBuffered + framesInFlight + chunks.PackTarget
+)
+
 func spaceNeeds(metaBytes int64) space.Needs {
-	const framesInFlight = 8 << 20
 	floor, margin := metaRoom(0), metaRoom(metaBytes)
 	// The collector's marks spill to disk at about a tenth of the index's size.
-	reserve := mostBuffered + framesInFlight + chunks.PackTarget + metaBytes/10 + margin + floor
+	reserve := packRoom + metaBytes/10 + margin + floor
 	return space.Needs{Reserve: reserve, Floor: floor, Margin: margin}
 }

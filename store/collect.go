@@ -48,6 +48,7 @@ func (v *Volume) Collect(ctx context.Context, thorough bool, progress func(Progr
 		err = endingRefusal(err)
 		if thorough && err == nil {
 			c.sinceThorough.Add(-unseen)
+			err = v.compactMeta()
 		}
 		if ctx.Err() == nil {
 			c.finish(released, time.Since(began), fullOr(err))
@@ -161,6 +162,29 @@ func (v *Volume) verifyMeta() error {
 		return err
 	}
 	return v.fail(err)
+}
+
+// isCompactionWorthwhile reports whether the metadata may hold a megabyte of what was replaced or deleted.
+func (v *Volume) isCompactionWorthwhile() bool {
+	return min(v.uncompacted.Load(), v.metaBytes.Load()) >= rescueFrom
+}
+
+// compactMeta does nothing on a disk that has no room for it.
+func (v *Volume) compactMeta() error {
+	if !v.isCompactionWorthwhile() {
+		return nil
+	}
+	v.uncompacted.Store(0)
+	room := metaRoom(v.metaBytes.Load())
+	if err := v.space.Make(room, room); err != nil {
+		v.log.Warn("the metadata cannot be compacted", "cause", err)
+		return nil
+	}
+	if err := v.meta.Compact(); err != nil {
+		return v.fail(err)
+	}
+	v.measureMeta()
+	return nil
 }
 
 // markAndSweep returns the estimate of garbage that it has dealt with.

@@ -26,6 +26,8 @@ type committer struct {
 	shown      atomic.Pointer[totals]
 	unmeasured int64 // bytes committed since metaBytes was taken
 	metaBytes  atomic.Int64
+	// uncompacted counts the bytes committed since the metadata was last compacted. Any may have replaced others.
+	uncompacted atomic.Int64
 
 	commits, failedCommits, commitTime atomic.Int64
 	// commitFault is why the latest commit failed, unless it succeeded or met an outage.
@@ -136,7 +138,10 @@ func (v *Volume) runCommit(instant bool) error {
 	v.chunks.Committed()
 	v.tree.Committed()
 	v.changes.inoCeiling.Store(uint64(v.recorded.inoCeiling))
-	if v.unmeasured += size; v.unmeasured > 1<<20 {
+	v.uncompacted.Add(size)
+	v.unmeasured += size
+	if v.unmeasured > 1<<20 {
+		v.unmeasured = 0
 		v.measureMeta()
 	}
 	return nil
@@ -160,7 +165,6 @@ func batchBytes(batch []kv.Change) (size int64) {
 }
 
 func (v *Volume) measureMeta() {
-	v.unmeasured = 0
 	v.metaBytes.Store(v.meta.Size())
 	v.space.SetNeeds(spaceNeeds(v.metaBytes.Load()))
 }

@@ -69,7 +69,9 @@ func (v *Volume) openBadger(mode badgerkv.Mode) (_ kv.Store, damage, err error) 
 	meta, err := badgerkv.Open(v.metaDir, mode, secret, v.log)
 	if err != nil {
 		return nil, nil, err
-	} else if v.key != nil {
+	}
+	v.badger = meta
+	if v.key != nil {
 		return kv.Signed(meta, v.key.For("entries")[:]), meta.Damage(), nil
 	}
 	return meta, meta.Damage(), nil

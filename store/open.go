@@ -105,6 +105,7 @@ func (v *Volume) openTree() (err error) {
 	v.shown.Store(new(v.totals))
 	v.inodes.Store(v.totals.inodes)
 	v.metaBytes.Store(v.meta.Size())
+	v.uncompacted.Store(v.metaBytes.Load()) // What earlier mounts have replaced is not recorded.
 	v.changes.init(v.totals)
 	v.behind.init(workers)
 	v.journal.first, v.journal.next, v.journal.wake = v.totals.firstEvent, v.totals.nextEvent, make(chan struct{}, 1)

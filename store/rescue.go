@@ -7,8 +7,8 @@ import (
 	"cdmifs/store/internal/blob/dirblob"
 )
 
-// A rescue is a thorough collection that writers wait for, because the disk is full. It is no job: a job would need
-// room for its file.
+// A rescue is a thorough collection, or just a compaction of the metadata, that writers wait for because the disk is
+// full. It is no job: a job would need room for its file.
 
 const (
 	// rescueFrom is the garbage that is always worth a rescue. Less has to wait for the collector's rest to end.
@@ -57,16 +57,20 @@ func (v *Volume) startRescue() <-chan struct{} {
 	if c.rescuing != nil {
 		return c.rescuing
 	}
-	if time.Now().Before(c.rescueRestUntil) || !v.isRescueWorthwhile(time.Now().Before(c.restUntil)) {
+	if v.life == nil || v.life.Err() != nil || time.Now().Before(c.rescueRestUntil) {
+		return nil
+	}
+	collects := v.isCollectionWorthwhile(time.Now().Before(c.restUntil))
+	if !collects && !v.isCompactionWorthwhile() {
 		return nil
 	}
 	c.rescuing = make(chan struct{})
-	v.background.Go(v.rescue)
+	v.background.Go(func() { v.rescue(collects) })
 	return c.rescuing
 }
 
-func (v *Volume) isRescueWorthwhile(resting bool) bool {
-	if v.life == nil || v.life.Err() != nil || v.bucket != nil || !v.mayCollectUnasked() || v.chunks.Held() {
+func (v *Volume) isCollectionWorthwhile(resting bool) bool {
+	if v.bucket != nil || !v.mayCollectUnasked() || v.chunks.Held() {
 		return false
 	}
 	garbage := v.collector.sinceThorough.Load()
@@ -74,13 +78,22 @@ func (v *Volume) isRescueWorthwhile(resting bool) bool {
 	return running || garbage >= rescueFrom || (garbage > 0 && !resting)
 }
 
-func (v *Volume) rescue() {
+func (v *Volume) rescue(collects bool) {
 	began := time.Now()
-	collected, err := v.Collect(v.life, true, nil)
+	var collected Collected
+	var err error
+	if collects {
+		collected, err = v.Collect(v.life, true, nil)
+	} else {
+		err = v.verifyMeta() // A compaction would drop a damaged block for good.
+		if err == nil {
+			err = v.compactMeta()
+		}
+	}
 	if err != nil && v.life.Err() == nil {
 		v.log.Error("the disk is full, and garbage could not be collected", "cause", err)
 	}
-	if collected.RemovedPacks > 0 {
+	if err == nil || collected.RemovedPacks > 0 {
 		time.Sleep(roomLookInterval) // XFS frees the blocks of deleted files in the background
 		v.reclaimFreedBlocks()
 	}

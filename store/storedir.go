@@ -12,6 +12,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"cdmifs/store/internal/dirfd"
+	"cdmifs/store/internal/kv/badgerkv"
 )
 
 // placeTrustedFor is how long changes are admitted after one look at the store's path.
@@ -27,6 +28,8 @@ type storeDir struct {
 	lock *dirfd.Dir
 	// parts holds packs/ and meta/ as they were at the opening, unless they are on servers.
 	parts map[string]*dirfd.Dir
+	// badger is the metadata, if that is local. It can tell when its files are overwritten.
+	badger *badgerkv.Store
 	// packsAbsent means that packs/ was empty at the opening, although the metadata names packs.
 	packsAbsent bool
 	// inPlaceAt is when the path was last seen to lead here, as the time since processStart.
@@ -83,10 +86,13 @@ func (v *Volume) holdParts() error {
 		_ = os.Mkdir(filepath.Join(v.dir, packsName), 0o700)
 	}
 	err := v.holdPart(packsName)
-	if err != nil && !v.opts.ReadOnly {
+	if v.opts.ReadOnly {
+		return nil
+	}
+	if err != nil {
 		return fmt.Errorf("%w; if %s/ lies on another disk, mount that first", err, packsName)
 	}
-	return nil
+	return v.space.WatchPacks(v.packsDir(), packRoom)
 }
 
 func (v *Volume) holdPart(name string) error {
@@ -144,19 +150,28 @@ func (v *Volume) unlockStore() error {
 // checkPlace fails while the store's path, or that of a part, leads elsewhere than at the opening. New backups would
 // then go where nobody looks for them. What was accepted before is still committed.
 func (v *Volume) checkPlace() error {
-	moved := v.displacedPath()
-	if moved == "" {
+	err := v.displacement()
+	if err == nil {
 		v.inPlaceAt.Store(int64(time.Since(processStart)))
 		v.toldMoved.Store(false)
 		return nil
 	}
 	v.inPlaceAt.Store(-int64(placeTrustedFor))
-	err := fmt.Errorf("%q was moved, deleted or mounted over while the volume was in use, so the volume takes no "+
-		"changes; put it back, or unmount the volume and mount the right store", moved)
 	if !v.toldMoved.Swap(true) {
 		v.log.Error("the store is no longer in its place", "cause", err)
 	}
 	return err
+}
+
+func (v *Volume) displacement() error {
+	if moved := v.displacedPath(); moved != "" {
+		return fmt.Errorf("%q was moved, deleted or mounted over while the volume was in use, so the volume takes no "+
+			"changes; put it back, or unmount the volume and mount the right store", moved)
+	}
+	if v.badger == nil {
+		return nil
+	}
+	return v.badger.CheckNotOverwritten()
 }
 
 func (v *Volume) displacedPath() string {

@@ -29,6 +29,11 @@ func NewDisk(t *testing.T, mebibytes int, options ...string) *Disk {
 	return d
 }
 
+// Reformat puts another filesystem on the disk, by a command that takes the device as its last argument.
+func (d *Disk) Reformat(mkfs string) {
+	d.shell.Run("umount disk; " + mkfs + " image; mount -o loop image disk")
+}
+
 // CutPower stops the filesystem as it stands on the device: nothing that waits
 // in memory is written, not even the journal.
 func (d *Disk) CutPower() {

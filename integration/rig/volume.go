@@ -34,6 +34,8 @@ type Status struct {
 	UniqueBytes   int64    `json:"unique_bytes"`
 	StoredBytes   int64    `json:"stored_bytes"`
 	PendingBytes  int64    `json:"pending_bytes"`
+	MetadataBytes int64    `json:"metadata_bytes"`
+	FreeBytes     int64    `json:"free_bytes"`
 	DamagedChunks int64    `json:"damaged_chunks"`
 	Snapshots     int64    `json:"snapshots"`
 	Healthy       bool     `json:"healthy"`

@@ -27,6 +27,8 @@ import (
 type Config struct {
 	// Mount is empty for a daemon that only listens.
 	Store, Mount string
+	// namedStore is Store before its symlinks were resolved.
+	namedStore string
 	// Release is the program's version.
 	Release string
 	Options
@@ -75,7 +77,7 @@ func Run(ctx context.Context, config Config) error {
 		return bindErr
 	}
 	var err error
-	d.volume, err = openWhenFree(ctx, d.Store, store.Options{
+	d.volume, err = openWhenFree(ctx, d.watchedStore(), store.Options{
 		Memory: d.Memory, Create: !d.readOnly() && !d.NoCreate, ReadOnly: d.readOnly(), Atime: d.Atime, Log: d.log, Cache: d.Cache, Patience: d.OutageTimeout, Serves: true,
 		Encrypt: hasKeyFile(),
 	}, d.Standby, d.Notice)

@@ -37,10 +37,23 @@ func openWhenFree(ctx context.Context, dir string, opts store.Options, standby b
 		return ctx.Err()
 	}
 	isNew := false
-	v, err := whenFree(ctx, dir, notice, func() (*store.Volume, error) {
+	open := func() (*store.Volume, error) {
 		isNew = opts.Create && holdsNoVolume(dir)
 		return store.Open(dir, opts)
-	})
+	}
+	v, err := whenFree(ctx, dir, notice, open)
+	// A standby outlasts every outage. Only a refusal at its very start is more likely a mistake of the user's.
+	if standby && errors.Is(err, store.ErrUnreachable) && (told || !store.IsRefusal(err)) {
+		notice(fmt.Sprintf("waiting for a server: %v", err))
+		for errors.Is(err, store.ErrUnreachable) {
+			select {
+			case <-ctx.Done():
+				return nil, ctx.Err()
+			case <-time.After(time.Second):
+			}
+			v, err = whenFree(ctx, dir, notice, open)
+		}
+	}
 	if err != nil {
 		return nil, err
 	}
@@ -86,6 +99,10 @@ func describeOpened(dir string, isNew bool, notice func(string)) {
 	case hasKeyFile() && !encrypted:
 		notice(fmt.Sprintf("warning: the volume in %q is not encrypted, so the key file is not used; "+
 			"to encrypt its data, push it to a new volume that is", dir))
+	}
+	if info, err := os.Stat(dir); isNew && err == nil && info.Mode().Perm()&0o077 != 0 {
+		notice(fmt.Sprintf("warning: the filesystem of %q keeps no permissions, so other users can read and delete "+
+			"the store; choose a directory on ext4, XFS, Btrfs or the like", dir))
 	}
 }
 

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"io"
 	"os"
+	"path/filepath"
 	"slices"
 
 	"golang.org/x/sys/unix"
@@ -16,6 +17,9 @@ import (
 // prepare resolves the paths, clears a dead mount, and refuses what cannot work
 // before anything is made.
 func (c *Config) prepare() (err error) {
+	if c.namedStore, err = filepath.Abs(c.Store); err != nil {
+		return err
+	}
 	if c.Store, err = mounts.Resolve(c.Store); err != nil {
 		return err
 	}
@@ -37,6 +41,21 @@ func (c *Config) prepare() (err error) {
 		return err
 	}
 	return clearMountPoint(c.Mount)
+}
+
+// watchedStore returns the path that must go on leading to the store. That is the one which the user has named, with
+// its symlinks, since the next mount will go by it too.
+func (c *Config) watchedStore() string {
+	resolved, err := mounts.Resolve(c.namedStore)
+	if err != nil || resolved != c.Store {
+		return c.Store
+	}
+	for dir := c.namedStore; c.Mount != "" && dir != "/"; dir = filepath.Dir(dir) {
+		if resolved, err := mounts.Resolve(dir); err != nil || mounts.Within(resolved, c.Mount) { // The mount hides it.
+			return c.Store
+		}
+	}
+	return c.namedStore
 }
 
 func clearMountPoint(point string) error {

@@ -31,7 +31,7 @@ func (k Kind) Problem(s *store.Status) string {
 	case k == Outage:
 		return s.Outage
 	case k == Damage && s.DamagedChunks > 0:
-		return fmt.Sprintf("damaged chunks: %d; `cdmifs scrub` names the files, and `cdmifs gc` clears what none uses", s.DamagedChunks)
+		return fmt.Sprintf("damaged chunks: %d; `cdmifs scrub` names the files, and `cdmifs gc` mends or clears the rest", s.DamagedChunks)
 	case k == Roots:
 		return s.RootsFailure
 	case k == Collection && s.CollectFailure != "":

@@ -231,56 +231,10 @@ func (s *Service) Stage(by store.Claimant, place store.Place, id string, use fun
 	}
 	defer file.Close()
 	done, err := use(file)
-	// After an outage the same request can still succeed with what is staged.
-	if !done || errors.Is(err, store.ErrUnreachable) {
+	switch {
+	case errors.Is(err, store.ErrNoSpace): // A file that does not fit would only keep the disk full.
+	case !done, errors.Is(err, store.ErrUnreachable): // After an outage the same request can still succeed.
 		return err
 	}
 	return errors.Join(err, s.remove(shelf.Ino, k.name, &staged))
-}
-
-// Expire removes uploads as their time runs out, until ctx is done. It sleeps while there are none.
-func (s *Service) Expire(ctx context.Context) {
-	for ctx.Err() == nil {
-		next, err := s.sweep(ctx)
-		if err != nil && ctx.Err() == nil {
-			s.log.Error("expired uploads cannot be removed", "cause", err)
-			next = time.Now().Add(s.timeout)
-		}
-		if next.IsZero() {
-			select {
-			case <-ctx.Done():
-			case <-s.wake:
-			}
-			next = time.Now().Add(s.timeout)
-		}
-		select { // a new upload expires later still
-		case <-ctx.Done():
-		case <-time.After(max(time.Until(next), s.timeout/16)):
-		}
-	}
-}
-
-// sweep returns the earliest deadline of what is left.
-func (s *Service) sweep(ctx context.Context) (next time.Time, err error) {
-	err = s.volume.EachEntry(ctx, store.Private, 0, func(shelf store.Entry) error {
-		if !strings.HasPrefix(shelf.Name, shelfPrefix) {
-			return nil
-		}
-		return s.volume.EachEntry(ctx, shelf.Ino, 1, func(e store.Entry) error {
-			defer s.lock(e.Name)()
-			_, upload, err := s.open(key{shelf.Name, e.Name})
-			if err != nil || upload.Ino == 0 {
-				return err
-			}
-			deadline, err := s.deadline(&upload)
-			if err != nil {
-				return err
-			}
-			if next.IsZero() || deadline.Before(next) {
-				next = deadline
-			}
-			return nil
-		})
-	})
-	return next, err
 }

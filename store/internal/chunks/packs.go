@@ -147,6 +147,25 @@ func (s *Store) appendTo(st *stream, encoded pack.Encoded) (Home, error) {
 // ClosePacks makes the next frames start new packs. The next commit seals the old ones.
 func (s *Store) ClosePacks() { s.withPacksClosed(func() {}) }
 
+// HasUnsealedPacks reports whether ClosePacks and a commit would seal any.
+func (s *Store) HasUnsealedPacks() bool {
+	s.mu.Lock()
+	unsynced := len(s.unsynced) > 0
+	s.mu.Unlock()
+	for i := range s.streams {
+		if s.streams[i].isOpen() {
+			return true
+		}
+	}
+	return unsynced
+}
+
+func (st *stream) isOpen() bool {
+	st.mu.Lock()
+	defer st.mu.Unlock()
+	return st.pack != nil
+}
+
 func (s *Store) withPacksClosed(work func()) {
 	for i := range s.streams {
 		s.streams[i].mu.Lock()

@@ -54,6 +54,7 @@ type Guard struct {
 	needs   Needs
 	held    int64
 	spares  spareInodes
+	packs   packsDisk
 	credit  int64
 	checked time.Time
 
@@ -148,7 +149,8 @@ func (g *Guard) available() (int64, error) {
 }
 
 func (g *Guard) roomOn(disk Disk) int64 {
-	return max(0, disk.Free-g.needs.Margin-max(0, g.target(g.promised)-g.held))
+	room := max(0, disk.Free-g.needs.Margin-max(0, g.target(g.promised)-g.held))
+	return min(room, g.packs.room())
 }
 
 // OutOfInodes reports whether the lack of inodes keeps new data out.

@@ -36,10 +36,11 @@ type version = uint64
 type Store struct {
 	reader
 	// dir leads to the directory that was opened, which held keeps open.
-	dir    string
-	held   *dirfd.Dir
-	logger logger
-	damage error
+	dir     string
+	held    *dirfd.Dir
+	logger  logger
+	damage  error
+	witness witness
 
 	writing sync.Mutex
 	// broken leaves the store good only for reading: it was opened so, or a commit failed.
@@ -83,22 +84,31 @@ func (s *Store) undoUnfinished() error {
 func (s *Store) Commit(changes []kv.Change) error {
 	s.writing.Lock()
 	defer s.writing.Unlock()
+	return s.commitLocked(changes)
+}
+
+func (s *Store) commitLocked(changes []kv.Change) error {
 	if s.broken != nil {
 		return s.broken
-	} else if err := s.checkPresent(); err != nil {
+	}
+	if err := s.checkPresent(); err != nil {
 		return err
 	}
 	s.wake()
 	defer s.restTimer.Reset(restAfter)
-	return s.commitAt(s.finished+1, changes)
+	if err := s.commitAt(s.finished+1, changes); err != nil {
+		return err
+	}
+	return s.witness.check()
 }
 
-// checkPresent keeps Badger from a directory that has gone, where it would try for ever to write a table.
+// checkPresent keeps Badger from a directory that has gone, where it would try for ever to write a table,
+// and from one that holds another store now.
 func (s *Store) checkPresent() error {
 	if _, err := os.Stat(filepath.Join(s.dir, badger.ManifestFilename)); errors.Is(err, os.ErrNotExist) {
 		return fmt.Errorf("%q was deleted or moved while it was in use", dirfd.Spell(s.dir))
 	}
-	return nil
+	return s.witness.check()
 }
 
 func (s *Store) commitAt(next version, changes []kv.Change) error {
@@ -226,7 +236,7 @@ func (s *Store) close() error {
 		return err
 	}
 	s.wake()
-	s.witness()
+	s.updateWitness()
 	outcome := make(chan error, 1)
 	go func() { // Badger may go on trying, so the directory is held until it is done.
 		err := dirfd.Explain(s.db.Close())

@@ -8,7 +8,6 @@ import (
 	"math"
 	"os"
 	"path/filepath"
-	"strconv"
 	"syscall"
 	"time"
 
@@ -23,9 +22,6 @@ import (
 const (
 	// Larger metadata would delay a mount, and is left to each collection and check.
 	mostVerifiedAtOpen = 256 << 20
-	// witnessName holds a version that was once finished. A store that shows an
-	// older one has lost a table, and must not be taken for the truth.
-	witnessName = "WITNESS"
 
 	blockCache, indexCache = 8 << 20, 32 << 20
 )
@@ -72,6 +68,10 @@ func Open(dir string, mode Mode, key []byte, log *slog.Logger) (*Store, error) {
 		return nil, err
 	}
 	s := &Store{dir: held.Path(), held: held, logger: newLogger(log), viewed: map[version]int{}}
+	s.witness.path = filepath.Join(s.dir, witnessName)
+	if mode == Writable {
+		s.witness.watch()
+	}
 	db, err := openBadger(s.dir, mode, key, s.logger)
 	if err != nil {
 		err = dirfd.Explain(err)
@@ -166,8 +166,7 @@ func (s *Store) inspect() {
 	if s.db.MaxVersion() != s.finished || s.Size() <= mostVerifiedAtOpen {
 		s.damage = s.Verify()
 	}
-	text, _ := os.ReadFile(filepath.Join(s.dir, witnessName)) // it may not have reached the disk
-	if witnessed, _ := strconv.ParseUint(string(text), 10, 64); s.damage == nil && witnessed > s.finished {
+	if witnessed := s.witness.read(); s.damage == nil && witnessed > s.finished {
 		s.damage = fmt.Errorf("%w: %q holds commit %d, but once held %d", wire.ErrCorrupt, dirfd.Spell(s.dir), s.finished, witnessed)
 	}
 	if s.damage != nil {
@@ -179,8 +178,8 @@ func (s *Store) inspect() {
 // Damage says what opening found.
 func (s *Store) Damage() error { return s.damage }
 
-func (s *Store) witness() {
+func (s *Store) updateWitness() {
 	if s.written {
-		_ = os.WriteFile(filepath.Join(s.dir, witnessName), strconv.AppendUint(nil, s.finished, 10), 0o600) // a torn one says less
+		s.witness.write(s.finished)
 	}
 }

@@ -28,7 +28,7 @@ func (s *Store) rest() {
 	s.writing.Lock()
 	defer s.writing.Unlock()
 	switch {
-	case s.closed || s.resting != nil || s.broken != nil:
+	case s.closed || s.resting != nil || s.broken != nil || s.witness.check() != nil:
 		return
 	case s.hasBacklog():
 		s.restTimer.Reset(restAfter)
@@ -36,7 +36,7 @@ func (s *Store) rest() {
 	case !s.written && s.commitAt(s.finished+1, nil) != nil: // fills the memtable
 		return
 	}
-	s.witness()
+	s.updateWitness()
 	s.resting = s.db.NewStreamWriter()
 	_ = s.resting.PrepareIncremental() // it refuses, with the compactors stopped
 }

@@ -21,6 +21,7 @@ type Opener func() kv.Store
 func Run(t *testing.T, fresh func(*testing.T) Opener) {
 	t.Run("follows a model, through reopening", func(t *testing.T) { followsModel(t, fresh(t)) })
 	t.Run("a view stays put", func(t *testing.T) { viewStays(t, fresh(t)) })
+	t.Run("reads go on in a compaction", func(t *testing.T) { readsInCompaction(t, fresh(t)) })
 	t.Run("a commit has no size limit", func(t *testing.T) { hugeCommit(t, fresh(t)) })
 }
 
@@ -99,6 +100,9 @@ func followsModel(t *testing.T, open Opener) {
 		for range 10 {
 			m.Require(t, store)
 			commitSome(t, store, m, rng)
+			if rng.IntN(4) == 0 {
+				must(t, store.Compact())
+			}
 		}
 		must(t, errors.Join(store.Verify(), store.Close()))
 	}
@@ -112,10 +116,25 @@ func viewStays(t *testing.T, open Opener) {
 	then := maps.Clone(m)
 	for range 5 {
 		commitSome(t, store, m, rng)
+		must(t, store.Compact())
 	}
 	then.Require(t, view)
 	m.Require(t, store)
 	view.Close()
+	must(t, store.Close())
+}
+
+func readsInCompaction(t *testing.T, open Opener) {
+	store, m, rng := open(), Model{}, rand.New(rand.NewPCG(5, 6))
+	for range 10 {
+		commitSome(t, store, m, rng)
+		compacted := make(chan error, 1)
+		go func() { compacted <- store.Compact() }()
+		for len(compacted) == 0 {
+			m.Require(t, store)
+		}
+		must(t, <-compacted)
+	}
 	must(t, store.Close())
 }
 

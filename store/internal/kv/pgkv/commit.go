@@ -11,7 +11,8 @@ import (
 // As one statement, a commit holds no lock while it waits for a writer that was paused. A key is deleted by
 // giving it no value, since CockroachDB lets a statement change a table only once.
 const commitStatement = `WITH fence AS (
-	UPDATE cdmifs_state SET commits = commits + 1, beat = beat + 1, token = $3 WHERE epoch = $1 AND commits = $2 RETURNING 1
+	UPDATE cdmifs_state SET commits = commits + 1, beat = beat + 1, token = $3
+	WHERE epoch = $1 AND commits = $2 AND ` + hasItsKeys + ` RETURNING 1
 ), changes AS (
 	INSERT INTO cdmifs_keys SELECT key, value FROM unnest($4::BYTEA[], $5::BYTEA[]) AS c (key, value) WHERE EXISTS (SELECT 1 FROM fence)
 	ON CONFLICT (key) DO UPDATE SET value = excluded.value RETURNING 1
@@ -76,3 +77,6 @@ func (s *Store) Verify() error {
 	}
 	return nil
 }
+
+// Compact implements kv.Store. The server vacuums by itself.
+func (*Store) Compact() error { return nil }
