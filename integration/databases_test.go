@@ -196,7 +196,7 @@ func TestScaleAStandbyOutlastsAnOutage(t *testing.T) {
 
 func TestScaleAChangeThatFailsInAnOutageIsNotMade(t *testing.T) {
 	t.Parallel()
-	v, _, _, bucket := hostsOfOneVolume(t)
+	_, v, _, bucket := hostsOfOneVolume(t)
 	s := rig.Serve(v, "--outage-timeout", "1s")
 	s.Run("mkdir mnt/a; echo old >mnt/a/f; cdmifs export mnt/a >a.json; echo newer >mnt/a/g")
 	s.Want(201, "PUT /q", "{}", asQueue)
