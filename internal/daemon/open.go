@@ -43,7 +43,7 @@ func openWhenFree(ctx context.Context, dir string, opts store.Options, standby b
 	}
 	v, err := whenFree(ctx, dir, notice, open)
 	// A standby outlasts every outage. Only a refusal at its very start is more likely a mistake of the user's.
-	if standby && errors.Is(err, store.ErrUnreachable) && (told || !store.IsRefusal(err)) {
+	if standby && errors.Is(err, store.ErrUnreachable) && (told || !errors.Is(err, store.ErrRefused)) {
 		notice(fmt.Sprintf("waiting for a server: %v", err))
 		for errors.Is(err, store.ErrUnreachable) {
 			select {
