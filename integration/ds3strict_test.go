@@ -232,6 +232,19 @@ func TestDS3NeverTakesANewerVersionForAnOlder(t *testing.T) {
 	a.Want(204, "DELETE /b/k?version_id="+current, "")
 }
 
+func TestDS3DeletesTheVersionOfAFolderThatHoldsSomething(t *testing.T) {
+	t.Parallel()
+	s, a := archive(rig.New(t))
+	a.Want(200, "PUT /b/d/", "")
+	a.Want(200, "PUT /b/d/k", "kept")
+	versions := rig.XML[struct {
+		All []string `xml:"Contents>VersionId"`
+	}](a, "GET /b", "").All
+	a.Want(204, "DELETE /b/d/?version_id="+versions[0], "")
+	a.Want(404, "HEAD /b/d/", "")
+	s.Expect("cat mnt/b/d/k", "kept")
+}
+
 func TestDS3KeepsPrivateThingsPrivate(t *testing.T) {
 	t.Parallel()
 	rig.NeedRoot(t)

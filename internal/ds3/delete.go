@@ -20,11 +20,12 @@ func (x *exchange) deleteObject(b *bucket.Bucket, key bucket.Key) error {
 }
 
 func (x *exchange) remove(b *bucket.Bucket, key bucket.Key, version string) error {
-	if strings.EqualFold(version, x.objectID(b.Ino, key)) {
+	isObjectID := strings.EqualFold(version, x.objectID(b.Ino, key))
+	if isObjectID && !key.IsFolder() { // A folder has no value that could be newer, and no other version.
 		return objects.Invalid("the version %.60q stands for whatever %.300q holds, which may be newer than what was "+
 			"meant; give the VersionId of a listing, or none", version, key)
 	}
-	if version == "" || strings.EqualFold(version, nullVersion) {
+	if version == "" || isObjectID || strings.EqualFold(version, nullVersion) {
 		return b.Remove(key)
 	}
 	found, err := b.Find(key)
