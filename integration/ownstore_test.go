@@ -70,7 +70,8 @@ func TestADaemonLeavesAloneTheStoreThatComesToItsPath(t *testing.T) {
 
 func TestADaemonStopsWhenAStoreIsCopiedOverItsOwn(t *testing.T) {
 	t.Parallel()
-	for _, copier := range []string{`rsync -a --delete copy/ "$STORE"`, `tar -cC copy . | tar -xC "$STORE"`} {
+	for _, copier := range []string{`rsync -a --delete copy/ "$STORE"`, `tar -cC copy . | tar -xC "$STORE"`,
+		`cp -a copy/meta/{MANIFEST,WITNESS} "$STORE/meta"`} {
 		v := rig.Mounted(t)
 		v.Run("echo precious >mnt/file")
 		v.Unmount()
@@ -88,6 +89,15 @@ func TestADaemonStopsWhenAStoreIsCopiedOverItsOwn(t *testing.T) {
 		v.Mount()
 		v.Expect("ls mnt; cat mnt/file", "file\nprecious")
 	}
+}
+
+func TestTouchingAStoreDoesNotStopIt(t *testing.T) {
+	t.Parallel()
+	v := rig.Mounted(t)
+	v.Run(`echo one >mnt/file; sync mnt; find "$STORE" -type f -exec touch -c {} +; chmod -R go= "$STORE"`)
+	v.Run(`cdmifs status mnt; rm "$STORE/meta/WITNESS"; echo two >>mnt/file; sync mnt; cdmifs status mnt`)
+	v.Remount()
+	v.Expect("cat mnt/file", "one\ntwo")
 }
 
 func TestADaemonStopsWhenASymlinkToItsStoreLeadsElsewhere(t *testing.T) {

@@ -232,11 +232,13 @@ func (s *Store) close() error {
 	defer s.writing.Unlock()
 	s.closed = true
 	s.restTimer.Stop()
+	defer s.witness.close()
 	if err := s.checkPresent(); err != nil {
 		return err
 	}
 	s.wake()
 	s.updateWitness()
+	s.witness.close() // Its path leads nowhere once the directory is let go.
 	outcome := make(chan error, 1)
 	go func() { // Badger may go on trying, so the directory is held until it is done.
 		err := dirfd.Explain(s.db.Close())

@@ -69,15 +69,15 @@ func Open(dir string, mode Mode, key []byte, log *slog.Logger) (*Store, error) {
 	}
 	s := &Store{dir: held.Path(), held: held, logger: newLogger(log), viewed: map[version]int{}}
 	s.witness.path = filepath.Join(s.dir, witnessName)
-	if mode == Writable {
-		s.witness.watch()
-	}
 	db, err := openBadger(s.dir, mode, key, s.logger)
 	if err != nil {
 		err = dirfd.Explain(err)
 		return nil, errors.Join(err, held.Close())
 	}
 	s.reader = reader{db, math.MaxUint64}
+	if mode == Writable {
+		s.witness.write(s.witness.read())
+	}
 	s.writing.Lock()
 	s.restTimer = time.AfterFunc(restAfter, s.rest)
 	if err = s.findFinished(); err == nil && mode == Writable {
