@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"sync/atomic"
 	"testing"
 	"time"
@@ -152,6 +153,32 @@ func TestReplacedMetadataGivesItsRoomBack(t *testing.T) {
 	if size := v.Status().MetadataBytes; size > 2<<20 {
 		t.Errorf("the metadata of one file takes %d bytes", size)
 	}
+}
+
+// Badger drops the tables of a compaction that cannot make new ones.
+func TestADiskWithoutInodesIsNotCompacted(t *testing.T) {
+	t.Parallel()
+	disk := rig.NewDisk(t, 400, "-N 200")
+	v := rig.NewIn(t, disk.Path)
+	v.Mount()
+	const files = 800
+	for i := range uint64(files) {
+		path := v.Path(fmt.Sprint(i))
+		must(t, os.WriteFile(path, nil, 0o644))
+		must(t, unix.Setxattr(path, "user.large", rig.Noise(i, 50_000), 0))
+	}
+	v.Run("sync mnt")
+	rig.Eventually(t, usualWait, "the log is flushed", func() bool {
+		return v.Run(`ls "$STORE/meta" | grep -c 'mem$'`) == "1"
+	})
+	v.Run("mkdir " + disk.Path + "/other; cd " + disk.Path + "/other; seq 5000 | xargs touch || true")
+	rig.Eventually(t, usualWait, "writes are refused", func() bool {
+		_, stderr, _ := v.Try("echo new >>mnt/0")
+		return strings.Contains(stderr, noSpace)
+	})
+	v.Run("rm -r " + disk.Path + "/other")
+	v.Remount()
+	v.Expect("getfattr -n user.large mnt/* | grep -c ^user.large", fmt.Sprint(files))
 }
 
 func TestXFSTakesWhatDfShows(t *testing.T) {

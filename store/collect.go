@@ -9,6 +9,7 @@ import (
 
 	"cdmifs/store/internal/chunks"
 	"cdmifs/store/internal/kv"
+	"cdmifs/store/internal/kv/badgerkv"
 )
 
 // Progress tells how far a long task is in its present phase.
@@ -164,26 +165,27 @@ func (v *Volume) verifyMeta() error {
 	return v.fail(err)
 }
 
-// isCompactionWorthwhile reports whether the metadata may hold a megabyte of what was replaced or deleted.
+// isCompactionWorthwhile reports whether the metadata may hold megabytes of what was replaced or deleted.
 func (v *Volume) isCompactionWorthwhile() bool {
-	return min(v.uncompacted.Load(), v.metaBytes.Load()) >= rescueFrom
+	const minGarbage = 4 << 20
+	size := v.metaBytes.Load()
+	return min(v.uncompacted.Load(), size) >= minGarbage && size <= badgerkv.MaxCompacted
 }
 
-// compactMeta does nothing on a disk that has no room for it.
+// compactMeta never draws on the reserve, since another program could take that room first.
 func (v *Volume) compactMeta() error {
 	if !v.isCompactionWorthwhile() {
 		return nil
 	}
-	v.uncompacted.Store(0)
-	room := metaRoom(v.metaBytes.Load())
-	if err := v.space.Make(room, room); err != nil {
-		v.log.Warn("the metadata cannot be compacted", "cause", err)
-		return nil
-	}
-	if err := v.meta.Compact(); err != nil {
+	uncompacted := v.uncompacted.Load()
+	compacted, err := v.meta.Compact()
+	if err != nil {
 		return v.fail(err)
 	}
-	v.measureMeta()
+	if compacted {
+		v.uncompacted.Add(-uncompacted)
+		v.measureMeta()
+	}
 	return nil
 }
 

@@ -52,6 +52,8 @@ type collector struct {
 	rescuing chan struct{}
 	// rescueRestUntil follows a rescue that has failed, so that not every write waits for another.
 	rescueRestUntil time.Time
+	// compactionRestUntil is when a rescue may again start only to compact the metadata.
+	compactionRestUntil time.Time
 }
 
 func (c *collector) init(t totals) {

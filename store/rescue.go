@@ -61,7 +61,8 @@ func (v *Volume) startRescue() <-chan struct{} {
 		return nil
 	}
 	collects := v.isCollectionWorthwhile(time.Now().Before(c.restUntil))
-	if !collects && !v.isCompactionWorthwhile() {
+	compacts := v.isCompactionWorthwhile() && time.Now().After(c.compactionRestUntil)
+	if !collects && !compacts {
 		return nil
 	}
 	c.rescuing = make(chan struct{})
@@ -100,6 +101,9 @@ func (v *Volume) rescue(collects bool) {
 	c := &v.collector
 	c.mu.Lock()
 	defer c.mu.Unlock()
+	if v.isCompactionWorthwhile() { // It was declined, and refused writes must not all wait for another try.
+		c.compactionRestUntil = time.Now().Add(minRescueRest)
+	}
 	if err != nil && collected.RemovedPacks == 0 {
 		c.rescueRestUntil = time.Now().Add(max(minRescueRest, restFactor*time.Since(began)))
 	}

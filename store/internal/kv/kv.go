@@ -44,9 +44,9 @@ type Store interface {
 	View() (View, error)
 	// Verify fails if stored keys are damaged, which reads alone may not notice.
 	Verify() error
-	// Compact frees the local disk that old values and deleted keys take, as far as that is quick. It may overlap
+	// Compact frees the local disk that old values and deleted keys take, if that is quick and safe. It may overlap
 	// Commit. After an error the store takes no more commits.
-	Compact() error
+	Compact() (done bool, err error)
 	// Size returns the bytes of local disk in use.
 	Size() int64
 	Close() error

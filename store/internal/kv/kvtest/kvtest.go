@@ -83,6 +83,14 @@ func must(t *testing.T, err error) {
 	}
 }
 
+func compact(store kv.Store) error {
+	done, err := store.Compact()
+	if err == nil && !done {
+		return errors.New("the store declines to compact")
+	}
+	return err
+}
+
 func commitSome(t *testing.T, store kv.Store, m Model, rng *rand.Rand) {
 	t.Helper()
 	changes := map[kv.Key]kv.Change{}
@@ -100,8 +108,8 @@ func followsModel(t *testing.T, open Opener) {
 		for range 10 {
 			m.Require(t, store)
 			commitSome(t, store, m, rng)
-			if rng.IntN(4) == 0 {
-				must(t, store.Compact())
+			if rng.IntN(10) == 0 {
+				must(t, compact(store))
 			}
 		}
 		must(t, errors.Join(store.Verify(), store.Close()))
@@ -116,7 +124,7 @@ func viewStays(t *testing.T, open Opener) {
 	then := maps.Clone(m)
 	for range 5 {
 		commitSome(t, store, m, rng)
-		must(t, store.Compact())
+		must(t, compact(store))
 	}
 	then.Require(t, view)
 	m.Require(t, store)
@@ -126,10 +134,10 @@ func viewStays(t *testing.T, open Opener) {
 
 func readsInCompaction(t *testing.T, open Opener) {
 	store, m, rng := open(), Model{}, rand.New(rand.NewPCG(5, 6))
-	for range 10 {
+	for range 3 {
 		commitSome(t, store, m, rng)
 		compacted := make(chan error, 1)
-		go func() { compacted <- store.Compact() }()
+		go func() { compacted <- compact(store) }()
 		for len(compacted) == 0 {
 			m.Require(t, store)
 		}

@@ -79,4 +79,4 @@ func (s *Store) Verify() error {
 }
 
 // Compact implements kv.Store. The server vacuums by itself.
-func (*Store) Compact() error { return nil }
+func (*Store) Compact() (bool, error) { return true, nil }
